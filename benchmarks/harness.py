@@ -1,0 +1,151 @@
+"""Timing and reporting shared by the benchmarks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+import os
+from pathlib import Path
+import platform
+import re
+import resource
+import subprocess
+import sys
+import time
+from typing import Any, NamedTuple
+
+import jax
+
+ROOT = Path(__file__).parents[1]
+
+
+@dataclass
+class Row:
+    """One figure. `peer` is in the unit of `ours`."""
+
+    measure: str
+    ours: float | str
+    unit: str = ""
+    peer: float | None = None
+    peer_name: str = ""
+    recorded: bool = False  # the peer's figure was recorded separately, not in this run
+    higher_is_better: bool = False
+    compile_seconds: float | None = None
+    peak_megabytes: float | None = None
+
+
+class Timing(NamedTuple):
+    seconds: float
+    compile_seconds: float
+    result: Any
+
+
+class Run(NamedTuple):
+    wall_seconds: float
+    cpu_seconds: float
+    peak_megabytes: float
+    output: str
+
+
+def use_one_core() -> None:
+    """Call before JAX computes anything: idle threads that spin would count as CPU time."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def cpu_time(call: Callable[[], Any]) -> tuple[float, Any]:
+    """CPU seconds of one call, over all threads, and its result."""
+    start = time.process_time()
+    result = jax.block_until_ready(call())
+    return time.process_time() - start, result
+
+
+def measure(call: Callable[[], Any], repeats: int = 3) -> Timing:
+    """Median CPU seconds of a warm call, and how much longer the first call took."""
+    first, result = cpu_time(call)
+    warm = sorted(cpu_time(call)[0] for _ in range(repeats))[repeats // 2]
+    return Timing(warm, max(first - warm, 0.0), result)
+
+
+def peak_megabytes(usage: resource.struct_rusage | None = None) -> float:
+    """Peak resident memory, by default of this process."""
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def run_python(*arguments: str | Path) -> Run:
+    """Run Python in a new process on every core, as a user would run a script."""
+
+    def use_all_cores() -> None:
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, range(os.cpu_count() or 1))
+
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, *arguments],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=use_all_cores,
+    ) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed:\n{output}")
+    wall = time.perf_counter() - start
+    return Run(wall, usage.ru_utime + usage.ru_stime, peak_megabytes(usage), output)
+
+
+def reference(topic: str) -> Path:
+    """The folder of one topic's reference data."""
+    folder = os.environ.get("NUMPYRO_PARTITIONS_REFERENCE")
+    if not folder:
+        sys.exit("Set NUMPYRO_PARTITIONS_REFERENCE to the folder of reference data.")
+    return Path(folder).resolve() / topic
+
+
+def _number(value: float | str | None) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+
+def _line(row: Row) -> str:
+    peer = ratio = ""
+    if row.peer is not None:
+        source = row.peer_name + (", recorded separately" if row.recorded else "")
+        peer = f"{_number(row.peer)} ({source})"
+        if row.unit and not isinstance(row.ours, str):
+            gain = row.ours / row.peer if row.higher_is_better else row.peer / row.ours
+            ratio = _number(gain)
+    ours = f"{_number(row.ours)} {row.unit}".strip()
+    cells = [
+        row.measure,
+        ours,
+        peer,
+        ratio,
+        *map(_number, [row.compile_seconds, row.peak_megabytes]),
+    ]
+    return "| " + " | ".join(cells) + " |"
+
+
+def _machine() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores"
+
+
+def report(name: str, title: str, method: str, rows: list[Row]) -> None:
+    """Print the figures and write them to `docs/benchmarks/NAME.md`."""
+    page = "\n".join(
+        [
+            f"# {title}\n",
+            f"Written by `python -m benchmarks.{name}` on {_machine()}, "
+            f"Python {platform.python_version()}, jax {version('jax')}.\n",
+            method.strip() + "\n",
+            "| Measure | Ours | Peer or baseline | Times better | Compile, s | Peak MB |",
+            "|---|---|---|---|---|---|",
+            *map(_line, rows),
+        ]
+    )
+    print(page)
+    (ROOT / "docs" / "benchmarks" / f"{name}.md").write_text(page + "\n")

@@ -1,0 +1,54 @@
+"""Checks on users' input. Each error names the cause and the cure."""
+
+from collections.abc import Callable
+import importlib
+from numbers import Integral
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while JAX is tracing it."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a fixed whole number of at least `minimum`."""
+    known = concrete(value)
+    if known is None:
+        raise ValueError(f"`{name}` sets an array's shape: pass a Python int, not a traced value.")
+    if known.ndim or not isinstance(known.item(), Integral) or known < minimum:
+        raise ValueError(f"`{name}` must be an integer of at least {minimum}, not {value!r}.")
+    return int(known)
+
+
+def check_values(name: str, value: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise unless `holds` is true of every entry. Traced values cannot be checked, and pass."""
+    known = concrete(value)
+    if known is None:
+        return
+    wrong = ~np.asarray(holds(known))
+    if wrong.any():
+        example = np.broadcast_to(known, wrong.shape)[wrong].flat[0]
+        raise ValueError(f"`{name}` must be {rule}, but it holds {example}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Raise unless every entry is finite and above zero."""
+    check_values(name, value, lambda x: np.isfinite(x) & (x > 0), "positive and finite")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs `{module}`. Install numpyro-partitions with the `{extra}` extra: "
+            f'`pip install ".[{extra}]"` in its folder.'
+        ) from error

@@ -1,0 +1,1 @@
+"""Tables, networks and trees as arrays: the only code that reads files."""

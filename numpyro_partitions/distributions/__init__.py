@@ -1,0 +1,1 @@
+"""NumPyro distributions over partitions and other discrete structures."""

@@ -1,0 +1,1 @@
+"""Exact normalising constants. Private: the distributions are the interface."""

@@ -1,0 +1,53 @@
+"""Lists of all partitions of a few items."""
+
+from functools import cache
+
+import numpy as np
+
+from numpyro_partitions._checks import check_count
+from numpyro_partitions.partitions.counting import check_limit
+
+MAX_SET = 12
+MAX_INTEGER = 60
+_CURE = "Draw from a distribution instead."
+
+
+def enumerate_partitions(num_items: int) -> np.ndarray:
+    """All set partitions of up to 12 items, as rows of canonical labels in lexicographic order.
+
+    >>> enumerate_partitions(3).tolist()
+    [[0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 1, 1], [0, 1, 2]]
+    """
+    check_limit(check_count("num_items", num_items), MAX_SET, "Listing set partitions", _CURE)
+    rows = np.zeros((1, 1), np.int32)
+    for _ in range(num_items - 1):
+        choices = rows.max(axis=1) + 2
+        label = np.arange(choices.sum()) - np.repeat(np.cumsum(choices) - choices, choices)
+        rows = np.column_stack([np.repeat(rows, choices, axis=0), label.astype(np.int32)])
+    return rows
+
+
+def enumerate_integer_partitions(num_items: int, num_parts: int | None = None) -> np.ndarray:
+    """All ways to write a number of up to 60 as a sum, as rows of rising sizes.
+
+    :param num_parts: keep only sums of this many parts. Otherwise rows are padded with zeros on
+        the left.
+
+    >>> enumerate_integer_partitions(6, num_parts=3).tolist()
+    [[1, 1, 4], [1, 2, 3], [2, 2, 2]]
+    """
+    n = check_count("num_items", num_items)
+    check_limit(n, MAX_INTEGER, "Listing integer partitions", _CURE)
+
+    @cache
+    def rising(total: int, parts: int) -> np.ndarray:
+        if parts == 1 or total < parts:
+            return np.full((int(total >= parts), parts), total, np.int8)
+        # Either the smallest part is 1, or every part can give up 1.
+        with_one = np.pad(rising(total - 1, parts - 1), [(0, 0), (1, 0)], constant_values=1)
+        return np.concatenate([with_one, rising(total - parts, parts) + 1])
+
+    if num_parts is not None:
+        return rising(n, check_count("num_parts", num_parts)).astype(np.int32)
+    padded = [np.pad(rising(n, k), [(0, 0), (n - k, 0)]) for k in range(1, n + 1)]
+    return np.concatenate(padded).astype(np.int32)

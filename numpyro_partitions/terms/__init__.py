@@ -1,0 +1,1 @@
+"""Sufficient statistics of exponential-family models."""
