@@ -179,6 +179,8 @@ def workbook_rows(data: bytes, sheet: str | int | None, decimal: str) -> list[Ro
     if sheet is None:
         visible = [page for page in book.worksheets if page.sheet_state == "visible"]
         used = [p.title for p in visible if any(v is not None for row in p.values for v in row)]
+        # Beside a table, a sheet with only one cell to a row holds notes.
+        used = [n for n in used if any(len(r) - r.count(None) > 1 for r in book[n].values)] or used
         if len(used) > 1:
             raise ValueError(f"it has the sheets {used}. Choose one with `sheet=`.")
         sheet = used[0] if used else names[0]

@@ -12,6 +12,7 @@ import shutil
 from typing import Any
 import unicodedata
 import uuid
+import warnings
 import zlib
 
 import numpy as np
@@ -155,7 +156,23 @@ def _tabulate(rows: list[Row], header: int | bool | None) -> pd.DataFrame:
         if name in columns:
             raise ValueError(f"line {start} names two columns {name!r}. Rename one. {cure}")
         columns[name] = values
+    _warn_of_stray_rows(rows)
     return pd.DataFrame(columns, dtype=object)
+
+
+def _warn_of_stray_rows(rows: list[Row]) -> None:
+    """Totals and units look like data, and may be: they are kept, but not in silence."""
+    first, last = ([c.strip() for c in cells if c.strip()] for _, cells in (rows[0], rows[-1]))
+    if re.fullmatch(r"(grand )?totals?:?|sum|summe|gesamt|totale", last[0], re.IGNORECASE):
+        line, kind = rows[-1][0], "totals"
+    elif all(re.fullmatch(r"\(.*\)|\[.*\]|-", cell) for cell in first):
+        line, kind = rows[0][0], "units"
+    else:
+        return
+    message = (
+        f"Line {line} looks like a row of {kind}, but is read as data. Delete it if it is one."
+    )
+    warnings.warn(message, stacklevel=4)
 
 
 def _unescape(cell: str) -> str:
@@ -184,7 +201,7 @@ def check_output(path: FilePath, inputs: FilePath | Iterable[FilePath | None] | 
     """Raise unless a file can be put at `path` without replacing one of `inputs`."""
     path = Path(path).expanduser()
     for source in [inputs] if isinstance(inputs, str | os.PathLike | None) else inputs:
-        given = source and Path(source).expanduser()
+        given = Path(source).expanduser() if source else None
         if given and given.exists() and path.exists() and path.samefile(given):
             raise ValueError(
                 f"{path} is an input and will not be overwritten. Choose another name."

@@ -196,3 +196,12 @@ def test_encoding_edge_cases():
     ]:
         with pytest.raises(ValueError, match=message):
             encode_records(table, ignore=ignore)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("a,b\nx,1\nTotal,1\n", "Line 3.*totals"), ("a,b\n,(kg)\nx,1\n", "Line 2.*units")],
+)
+def test_totals_and_units_are_kept_with_a_warning(read, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert len(read(content)["a"]) == 2
