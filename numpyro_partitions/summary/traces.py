@@ -1,0 +1,77 @@
+"""Numbers that describe a partition whatever its labels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import entr
+
+from numpyro_partitions._checks import check_count
+from numpyro_partitions.summary._draws import as_draws, cluster_ids
+
+TRACES = ("num_clusters", "largest_cluster", "entropy", "gini")
+
+
+def size_tables(draws: np.ndarray) -> Iterator[np.ndarray]:
+    """For runs of checked draws, the number of clusters of size 1, 2, ... as [rows, sizes]."""
+    for ids in cluster_ids(draws):
+        sizes = np.bincount(ids.ravel())
+        row = np.searchsorted(ids.max(axis=1), np.arange(sizes.size))
+        width = sizes.max() + 1
+        table = np.bincount(row * width + sizes, minlength=len(ids) * width)
+        yield table.reshape(len(ids), width)[:, 1:]
+
+
+def partition_traces(draws: Any) -> dict[str, np.ndarray]:
+    r"""Four numbers for each draw, from its cluster sizes :math:`n_1, \dots, n_k`.
+
+    They are ``num_clusters``; ``largest_cluster``; ``entropy``,
+    :math:`-\sum_j (n_j/n) \log_2 (n_j/n)` in bits; and ``gini``,
+    :math:`\sum_{j,l} |n_j - n_l| / (2kn)`.
+
+    >>> {name: float(value) for name, value in partition_traces([0, 0, 1, 1]).items()}
+    {'num_clusters': 2.0, 'largest_cluster': 2.0, 'entropy': 1.0, 'gini': 0.0}
+    """
+    draws = as_draws(draws)
+    num_items, runs = draws.shape[-1], []
+    for table in size_tables(draws):
+        size = np.arange(1, table.shape[1] + 1)
+        count, up_to = table.sum(1), table.cumsum(1)
+        # Two clusters' sizes differ by the number of thresholds that fall between them.
+        gini = (up_to * (count[:, None] - up_to)).sum(1) / (count * num_items)
+        # A running sum gives equal sizes the same rounding, however wide the table.
+        entropy = (table * entr(size / num_items)).cumsum(1)[:, -1] / np.log(2)
+        runs.append((count, ((table > 0) * size).max(1), entropy, gini))
+    return {
+        name: np.concatenate(parts).reshape(draws.shape[:-1])
+        for name, parts in zip(TRACES, zip(*runs, strict=True), strict=True)
+    }
+
+
+def counts_by_size(draws: Any, max_size: int | None = None) -> np.ndarray:
+    """The number of clusters of size 1, 2, ..., `max_size` in each draw.
+
+    :param max_size: by default the largest size that occurs. Larger clusters are not counted.
+
+    >>> counts_by_size([[0, 0, 1], [0, 1, 2]]).tolist()
+    [[1, 1], [3, 0]]
+    """
+    draws = as_draws(draws)
+    if max_size is not None:
+        max_size = check_count("max_size", max_size)
+    tables = [table[:, :max_size].copy() for table in size_tables(draws)]
+    width = max_size or max(table.shape[1] for table in tables)
+    padded = [np.pad(table, [(0, 0), (0, width - table.shape[1])]) for table in tables]
+    return np.concatenate(padded).reshape(*draws.shape[:-1], width)
+
+
+def lorenz_curves(draws: Any, grid: np.ndarray) -> np.ndarray:
+    """The share of items in the smallest share `grid` of the clusters, as [draws, grid]."""
+    curves = []
+    for table in size_tables(as_draws(draws)):
+        for counts in table:
+            used = np.flatnonzero(counts)
+            clusters = np.append(0, counts[used].cumsum())
+            items = np.append(0, (counts[used] * (used + 1)).cumsum())
+            curves.append(np.interp(grid, clusters / clusters[-1], items / items[-1]))
+    return np.stack(curves)
