@@ -1,0 +1,341 @@
+"""A sample of networks of mixed sizes, with their attributes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from numpyro_partitions._checks import import_extra
+from numpyro_partitions.data.table import read_table
+
+__all__ = ["Networks"]
+
+#: The entry of an adjacency matrix for a tie that was not observed.
+UNOBSERVED = -1
+
+
+@jax.tree_util.register_static
+class Networks:
+    """Binary networks without self-ties, all directed or all undirected.
+
+    :param adjacencies: one square matrix per network. Entry ``[i, j]`` is 1 for a tie from ``i``
+        to ``j``, 0 for none, and NaN or -1 where the tie was not observed.
+    :param attributes: one dict per network. A value is a vector (one number or text per node), a
+        matrix (one number per pair), or a scalar that describes the whole network.
+    :param directed: may be left out when some matrix is asymmetric.
+    :param names: what results and errors call the networks; by default 0, 1, ...
+    :param nodes: the node names of each network; by default 0, 1, ...
+
+    ``adjacency`` holds the matrices, padded with zeros to the largest of ``sizes``. Indexing by
+    position, slice or mask selects networks.
+
+    >>> pair, path = [[0, 1], [1, 0]], [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    >>> networks = Networks([pair, path], directed=False)
+    >>> networks
+    Networks(2 undirected, 2 to 3 nodes)
+    >>> networks.adjacency.shape
+    (2, 3, 3)
+    """
+
+    def __init__(
+        self,
+        adjacencies: Iterable[Any],
+        attributes: Sequence[Mapping[str, Any]] | None = None,
+        directed: bool | None = None,
+        *,
+        names: Sequence[Any] | None = None,
+        nodes: Sequence[Sequence[Any]] | None = None,
+    ) -> None:
+        given = list(adjacencies)
+        if not given:
+            raise ValueError("There are no networks: pass at least one adjacency matrix.")
+        for label, values in {"attributes": attributes, "names": names, "nodes": nodes}.items():
+            if values is not None and (isinstance(values, Mapping) or len(values) != len(given)):
+                raise ValueError(f"`{label}` must be a list of {len(given)}: one per network.")
+        self.names = list(range(len(given)) if names is None else names)
+        matrices = [_square(m, name) for m, name in zip(given, self.names, strict=True)]
+        self.sizes = np.array([len(matrix) for matrix in matrices])
+        self.nodes = [list(each) for each in (map(range, self.sizes) if nodes is None else nodes)]
+        if directed is None and all(np.array_equal(m, m.T) for m in matrices):
+            raise ValueError(
+                "Every matrix is symmetric, so the networks may be undirected, or directed with "
+                "all ties mutual. Pass `directed=False` or `directed=True`."
+            )
+        self.directed = directed is None or bool(directed)
+
+        width = self.sizes.max()
+        self.adjacency = np.zeros((len(given), width, width), np.int8)
+        self.attributes: list[dict[str, np.ndarray]] = []
+        for index, (matrix, size) in enumerate(zip(matrices, self.sizes, strict=True)):
+            self._check_ties(index, matrix)
+            self.adjacency[index, :size, :size] = matrix
+            own = {} if attributes is None else attributes[index]
+            self.attributes.append({k: self._shaped(index, k, v) for k, v in own.items()})
+        self.adjacency.flags.writeable = False  # compiled code treats it as a constant
+
+    @classmethod
+    def from_networkx(cls, graphs: Iterable[Any]) -> "Networks":
+        """From NetworkX graphs, with their node and graph attributes.
+
+        An edge whose ``tie`` attribute is NaN is unobserved. Weights are ignored.
+        """
+        nx = import_extra("networkx", "networks")
+        graphs = [graphs] if isinstance(graphs, nx.Graph) else list(graphs)
+        names = [graph.name or index for index, graph in enumerate(graphs)]
+        attributes = []
+        for graph, name in zip(graphs, names, strict=True):
+            if graph.is_directed() != graphs[0].is_directed():
+                raise ValueError(
+                    f"Network {name!r} and network {names[0]!r} are not both directed or both "
+                    "undirected. Convert one with `to_directed()` or `to_undirected()`."
+                )
+            rows = [data for _, data in graph.nodes(data=True)]
+            keys = dict.fromkeys(key for row in rows for key in row)
+            columns = {key: [row.get(key) for row in rows] for key in keys}
+            whole = {key: value for key, value in graph.graph.items() if np.isscalar(value)}
+            attributes.append(
+                whole | {key: v for key, v in columns.items() if all(map(_is_scalar, v))}
+            )
+        return cls(
+            [nx.to_numpy_array(graph, weight="tie", multigraph_weight=max) for graph in graphs],
+            attributes,
+            all(graph.is_directed() for graph in graphs),
+            names=names,
+            nodes=[list(graph) for graph in graphs],
+        )
+
+    @classmethod
+    def from_tables(
+        cls,
+        nodes: Any,
+        edges: Any,
+        *,
+        directed: bool,
+        network: str = "net",
+        node: str = "node",
+        source: str = "source",
+        target: str = "target",
+        tie: str = "tie",
+    ) -> "Networks":
+        """From a table with one row per node, isolates included, and one with a row per tie.
+
+        Each is a data frame or the path of a file. The keywords name the columns; all other
+        columns of ``nodes`` become attributes. If ``edges`` has a column ``tie``, it holds 1, 0,
+        or nothing for a tie that was not observed. An undirected tie is listed once or both ways.
+        """
+        nodes, edges = _table(nodes), _table(edges)
+        members: dict[Any, dict[Any, int]] = {}
+        rows: dict[Any, list[int]] = {}
+        for row, (name, member) in enumerate(_identifiers(nodes, "node", network, node)):
+            own = members.setdefault(name, {})
+            if member in own:
+                raise ValueError(f"Network {name!r} lists node {member!r} twice; keep one row.")
+            own[member] = len(own)
+            rows.setdefault(name, []).append(row)
+
+        listed: dict[tuple[Any, int, int], int] = {}
+        matrices = {name: np.zeros((len(own),) * 2, np.int8) for name, own in members.items()}
+        values = edges[tie] if tie in edges else np.ones(len(edges))
+        ends = _identifiers(edges, "edge", network, source, target)
+        for (name, start, end), value in zip(ends, values, strict=True):
+            where = f"Network {name!r} has an edge from {start!r} to {end!r}"
+            if name not in members:
+                raise ValueError(f"{where}, but no rows in the node table. Add its nodes.")
+            for member in (start, end):
+                if member not in members[name]:
+                    raise ValueError(f"{where}, but no node {member!r}. Add it to the node table.")
+            value = UNOBSERVED if pd.isna(value) else _identifier(value)
+            if value not in (0, 1, UNOBSERVED):
+                raise ValueError(f"{where} whose {tie!r} is {value!r}. Use 1, 0 or an empty cell.")
+            i, j = members[name][start], members[name][end]
+            for pair in [(i, j)] if directed else [(i, j), (j, i)]:
+                if listed.setdefault((name, *pair), value) != value:
+                    raise ValueError(f"{where} twice, with different values of {tie!r}; keep one.")
+                matrices[name][pair] = value
+
+        columns = {key: nodes[key].to_numpy() for key in nodes if key not in (network, node)}
+        return cls(
+            matrices.values(),
+            [{key: column[own] for key, column in columns.items()} for own in rows.values()],
+            directed,
+            names=list(members),
+            nodes=[list(own) for own in members.values()],
+        )
+
+    def with_adjacency(self, adjacency: Any) -> "Networks":
+        """The same nodes with other ties, such as a draw of `ERGM`."""
+        adjacency = np.asarray(adjacency)
+        if adjacency.shape != self.adjacency.shape:
+            raise ValueError(
+                f"`adjacency` must have shape {self.adjacency.shape}, not {adjacency.shape}."
+            )
+        matrices = [m[:size, :size] for m, size in zip(adjacency, self.sizes, strict=True)]
+        return Networks(
+            matrices, self.attributes, self.directed, names=self.names, nodes=self.nodes
+        )
+
+    @property
+    def num_dyads(self) -> int:
+        """How many possible ties were observed, present or absent."""
+        ordered = np.sum(self.sizes * (self.sizes - 1)) - np.sum(self.adjacency == UNOBSERVED)
+        return int(ordered) // (1 if self.directed else 2)
+
+    def node_values(self, attribute: str) -> list[np.ndarray]:
+        """One vector per network, none of whose values is missing."""
+        vectors = []
+        for index, nodes in enumerate(self.nodes):
+            values = self._attribute(index, attribute)
+            if values.ndim == 2:
+                raise self._error(index, f"has {attribute!r} per pair, not per node; use `edgecov`")
+            values = np.broadcast_to(values, len(nodes))
+            if (missing := pd.isna(values)).any():
+                raise self._error(
+                    index,
+                    f"lacks {attribute!r} for node {nodes[missing.argmax()]!r}. Fill it in, or "
+                    "leave the network out",
+                )
+            vectors.append(values)
+        return vectors
+
+    def pair_values(self, attribute: str) -> list[np.ndarray]:
+        """One matrix of finite numbers per network, symmetric if the networks are undirected."""
+        matrices = []
+        for index, size in enumerate(self.sizes):
+            values = self._attribute(index, attribute)
+            if values.ndim != 2 or values.dtype.kind not in "biuf":
+                raise self._error(index, f"needs a {size} by {size} numeric matrix {attribute!r}")
+            values = np.where(np.eye(size, dtype=bool), 0.0, values)
+            if not np.isfinite(values).all():
+                raise self._error(index, f"has missing or infinite {attribute!r}. Fill it in")
+            if not self.directed and not np.allclose(values, values.T, rtol=1e-9, atol=0):
+                raise self._error(index, f"is undirected, so {attribute!r} must be symmetric")
+            matrices.append(values if self.directed else np.triu(values) + np.triu(values).T)
+        return matrices
+
+    def covariate(self, attribute: str) -> np.ndarray:
+        """One value per network: a scalar attribute, one that its nodes share, or ``"size"``."""
+        if attribute == "size" and not any("size" in own for own in self.attributes):
+            return self.sizes
+        vectors = self.node_values(attribute)
+        for index, values in enumerate(vectors):
+            if np.any(values != values[0]):
+                raise self._error(
+                    index, f"has nodes that differ in {attribute!r}; one value is needed for all"
+                )
+        return pd.Series([values[0] for values in vectors]).to_numpy()
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, selection: Any) -> "Networks":
+        chosen = np.atleast_1d(np.arange(len(self))[selection])
+        return Networks(
+            [self.adjacency[i, : self.sizes[i], : self.sizes[i]] for i in chosen],
+            [self.attributes[i] for i in chosen],
+            self.directed,
+            names=[self.names[i] for i in chosen],
+            nodes=[self.nodes[i] for i in chosen],
+        )
+
+    def __repr__(self) -> str:
+        span = " to ".join(map(str, sorted({self.sizes.min(), self.sizes.max()})))
+        return f"Networks({len(self)} {'' if self.directed else 'un'}directed, {span} nodes)"
+
+    def _error(self, index: int, problem: str) -> ValueError:
+        return ValueError(f"Network {self.names[index]!r} {problem}.")
+
+    def _attribute(self, index: int, attribute: str) -> np.ndarray:
+        own = self.attributes[index]
+        if attribute not in own:
+            raise self._error(index, f"has no attribute {attribute!r}; it has {list(own)}")
+        return own[attribute]
+
+    def _shaped(self, index: int, attribute: str, value: Any) -> np.ndarray:
+        size = self.sizes[index]
+        values = np.array(value)
+        if values.dtype.kind in "US":  # NumPy would spell a NaN among texts as "nan"
+            values = np.array(value, dtype=object)
+        if values.shape not in [(), (size,), (size, size)]:
+            raise self._error(
+                index,
+                f"has {size} nodes, but {attribute!r} has shape {values.shape}. Give one value "
+                "per node, one per pair, or one in all",
+            )
+        return values
+
+    def _check_ties(self, index: int, matrix: np.ndarray) -> None:
+        nodes = self.nodes[index]
+        if len(nodes) != len(matrix):
+            raise self._error(index, f"has {len(matrix)} nodes, but {len(nodes)} node names")
+        if (loops := np.flatnonzero(np.diag(matrix))).size:
+            raise self._error(index, f"has a self-tie at node {nodes[loops[0]]!r}. Remove it")
+        if not self.directed and (uneven := np.argwhere(matrix != matrix.T)).size:
+            first, second = (nodes[i] for i in uneven[0])
+            raise self._error(
+                index,
+                f"is undirected, but its matrix is asymmetric at nodes {first!r} and {second!r}. "
+                "Make it symmetric, or pass `directed=True`",
+            )
+
+
+def _square(given: Any, name: Any) -> np.ndarray:
+    """A matrix of 0, 1 and UNOBSERVED."""
+    try:
+        dense = given.toarray() if sparse.issparse(given) else given
+        matrix: np.ndarray = np.ma.filled(np.ma.array(dense, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Network {name!r} is not a matrix of numbers. For graphs or tables, use "
+            "`Networks.from_networkx` or `Networks.from_tables`."
+        ) from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(
+            f"Network {name!r} has shape {matrix.shape}. Pass a list of square matrices, each "
+            "with at least one node, even for a single network."
+        )
+    matrix[np.isnan(matrix)] = UNOBSERVED
+    if (wrong := ~np.isin(matrix, (0, 1, UNOBSERVED))).any():
+        raise ValueError(
+            f"Network {name!r} holds the value {matrix[wrong][0]:g}. Ties must be 1, 0, or NaN "
+            "where unobserved: apply a threshold to weights first."
+        )
+    np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0))  # surveys leave the diagonal blank
+    return matrix.astype(np.int8)
+
+
+def _is_scalar(value: Any) -> bool:
+    return value is None or np.isscalar(value)
+
+
+def _table(table: Any) -> pd.DataFrame:
+    if isinstance(table, str | PathLike):
+        return read_table(table)
+    return pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table)
+
+
+def _identifier(value: Any) -> Any:
+    """Spell 7, 7.0 and "7" alike: one text cell turns a whole column of a file into text."""
+    if isinstance(value, str):
+        value = value.strip()
+        return int(value) if value.isdecimal() and str(int(value)) == value else value
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _identifiers(table: pd.DataFrame, kind: str, *columns: str) -> list[tuple[Any, ...]]:
+    for column in columns:
+        if column not in table:
+            raise ValueError(
+                f"The {kind} table has no column {column!r}; it has {list(table.columns)}. "
+                "Rename the column, or say which one to use."
+            )
+        if (empty := table[column].isna().to_numpy()).any():
+            raise ValueError(
+                f"Row {empty.argmax() + 1} of the {kind} table has no {column!r}. Fill it in, or "
+                "remove the row."
+            )
+    return list(zip(*(map(_identifier, table[column]) for column in columns), strict=True))

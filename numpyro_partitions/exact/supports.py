@@ -1,0 +1,161 @@
+"""Supports of discrete exponential families, as distinct statistics with counts.
+
+Nothing here knows what the outcomes are. `Tally` reduces any enumeration to its distinct rows,
+which `support_set.SupportSet` turns into normalising constants.
+"""
+
+from collections.abc import Sequence
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_DENSE_CELLS = 2**21
+
+
+class Support(NamedTuple):
+    """Distinct `statistics` [rows, k], and how many outcomes have each: exact below 2^53."""
+
+    statistics: np.ndarray
+    counts: np.ndarray
+
+
+def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows [rows, k] of columns that broadcast, and each flat position's row."""
+    shape = np.broadcast_shapes(*(column.shape for column in columns))
+    key, cells = np.zeros((), np.int64), 1
+    for column in sorted(columns, key=np.size):
+        if column.dtype.kind in "iu" and (span := _span(column)) <= _DENSE_CELLS:
+            codes = column.astype(np.int64) - int(column.min())
+        else:
+            codes, span = _factorize(column)
+        if cells * span >= 2**63:
+            key, cells = _factorize(key)
+        key, cells = key * span + codes, cells * span
+    inverse, num_rows = _factorize(key)
+    example = np.empty(num_rows, np.intp)
+    example[inverse.ravel()] = np.arange(inverse.size)
+    at = np.unravel_index(example, shape)
+    rows = np.stack([np.broadcast_to(column, shape)[at] for column in columns], -1, dtype=float)
+    return rows, inverse.ravel()
+
+
+def tally(columns: Sequence[np.ndarray], weights: Any = 1.0) -> Support:
+    """Sum the positive `weights` of equal rows. The columns and the weights broadcast."""
+    shape = np.broadcast_shapes(np.shape(weights), *(column.shape for column in columns))
+    each = np.broadcast_to(weights, shape).ravel() if np.ndim(weights) else None
+    common = 1.0 if np.ndim(weights) else float(weights)
+    box = _Box.around(columns)
+    if box is None or box.cells > _DENSE_CELLS:
+        rows, inverse = distinct_rows([np.broadcast_to(columns[0], shape), *columns[1:]])
+        return Support(rows, common * np.bincount(inverse, each))
+    counts = np.bincount(np.broadcast_to(box.keys(columns), shape).ravel(), each)
+    found = np.flatnonzero(counts)
+    return Support(box.rows(found).astype(float), common * counts[found])
+
+
+class Tally:
+    """Collects a support chunk by chunk, in memory proportional to its distinct rows.
+
+    Integers must be below 2^53 in size.
+    """
+
+    def __init__(self) -> None:
+        self._parts: list[Support] = []
+        self._pending = self._merged = 0
+        # Rows of widely spread integers are kept apart, as sorted keys, which merge much faster.
+        self._box: _Box | None = None
+        self._keys, self._counts = np.zeros(0, np.uint8), np.zeros(0)
+
+    @property
+    def num_rows(self) -> int:
+        """A lower bound on the number of distinct rows so far."""
+        return max(self._merged, len(self._keys))
+
+    def add(self, columns: Sequence[np.ndarray], weights: Any = 1.0) -> None:
+        """Count the rows of columns that broadcast, as `tally` does."""
+        box = None if np.ndim(weights) else _Box.around(columns, self._box)
+        if box is not None and _DENSE_CELLS < box.cells < 2**63:
+            self._add_keys(box, columns, weights)
+            return
+        self._parts.append(tally(columns, weights))
+        self._pending += len(self._parts[-1].counts)
+        if self._pending > max(self._merged, 2**18):
+            self._merge()
+
+    def result(self) -> Support:
+        """The support, with its rows in lexicographic order."""
+        if self._box is not None:
+            self._parts.append(Support(self._box.rows(self._keys).astype(float), self._counts))
+            self._box, self._keys, self._counts = None, self._keys[:0], self._counts[:0]
+        statistics, counts = self._merge()
+        order = np.lexsort(statistics.T[::-1])
+        return Support(statistics[order], counts[order])
+
+    def _add_keys(self, box: "_Box", columns: Sequence[np.ndarray], weight: float) -> None:
+        if self._box is not None and box != self._box:
+            self._keys = box.keys(list(self._box.rows(self._keys).T))
+        self._box, ordered = box, np.sort(box.keys(columns), axis=None)
+        ends = np.append(np.flatnonzero(ordered[1:] != ordered[:-1]), len(ordered) - 1)
+        keys, counts = ordered[ends], weight * np.diff(ends, prepend=-1)
+        if not len(self._keys):
+            self._keys, self._counts = keys, counts
+            return
+        at = np.searchsorted(self._keys, keys)
+        new = self._keys.take(at, mode="clip") != keys
+        self._counts[at[~new]] += counts[~new]
+        if new.any():
+            self._keys = np.insert(self._keys, at[new], keys[new])
+            self._counts = np.insert(self._counts, at[new], counts[new])
+
+    def _merge(self) -> Support:
+        if len(self._parts) > 1:
+            statistics, counts = map(np.concatenate, zip(*self._parts, strict=True))
+            self._parts = [tally(list(statistics.T), counts)]
+        self._pending, self._merged = 0, len(self._parts[0].counts)
+        return self._parts[0]
+
+
+class _Box(NamedTuple):
+    """Bounds on rows of integers, within which one key stands for a row and keeps its order."""
+
+    lowest: tuple[int, ...]
+    highest: tuple[int, ...]
+
+    @classmethod
+    def around(cls, columns: Sequence[np.ndarray], other: "_Box | None" = None) -> "_Box | None":
+        """The smallest that holds the columns and another box; None unless all are integers."""
+        if any(column.dtype.kind not in "iu" for column in columns):
+            return None
+        own = cls(tuple(int(c.min()) for c in columns), tuple(int(c.max()) for c in columns))
+        other = other or own
+        return cls(tuple(map(min, own[0], other[0])), tuple(map(max, own[1], other[1])))
+
+    @property
+    def spans(self) -> list[int]:
+        return [high - low + 1 for low, high in zip(*self, strict=True)]
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.spans)
+
+    def keys(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        # Unsigned arithmetic wraps around to the right answer.
+        dtype = np.min_scalar_type(self.cells)
+        key, lowest = np.zeros((), dtype), np.array(self.lowest).astype(dtype)
+        for column, low, span in zip(columns, lowest, self.spans, strict=True):
+            key = key * dtype.type(span) + (column.astype(dtype) - low)
+        return key
+
+    def rows(self, keys: np.ndarray) -> np.ndarray:
+        return np.stack(np.unravel_index(keys.astype(np.int64), self.spans), -1) + self.lowest
+
+
+def _span(column: np.ndarray) -> int:
+    return int(column.max()) - int(column.min()) + 1
+
+
+def _factorize(values: np.ndarray) -> tuple[np.ndarray, int]:
+    codes, found = pd.factorize(values.ravel(), use_na_sentinel=False)
+    return codes.reshape(values.shape), len(found)

@@ -1,0 +1,76 @@
+"""Whether an exponential family has a maximum likelihood estimate.
+
+It has one exactly when the observed statistic lies in the relative interior of the convex hull of
+the possible ones. Otherwise the likelihood rises for ever along some direction d, for which
+d . (s - observed) <= 0 at every possible s. Linear programs find such directions, adding only the
+points s that they turn out to need.
+
+Reference: Geyer (2009), Likelihood inference in exponential families and directions of recession,
+Electronic Journal of Statistics 3.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+#: Scores closer than this are equal, for statistics and directions of about unit scale.
+SLACK = 1e-9
+
+
+class Recession(NamedTuple):
+    """Where the coefficients go when there is no MLE."""
+
+    direction: np.ndarray  # exposes the smallest face of the hull that holds the data
+    signs: np.ndarray  # +1 or -1 for a coefficient that must go to that infinity, and 0 otherwise
+
+
+def find_recession(
+    observed: np.ndarray,
+    extreme: Callable[[np.ndarray], np.ndarray],
+    centre: Callable[[np.ndarray], np.ndarray],
+    basis: np.ndarray,
+) -> Recession | None:
+    """None if the MLE exists. Statistics and directions are in the coordinates of `whiten`.
+
+    :param extreme: a possible statistic that lies furthest in the given direction.
+    :param centre: an average, with positive weights, of all the possible statistics that lie
+        within SLACK of the furthest in the given direction; of all of them for direction zero.
+    :param basis: maps directions to the coefficients whose signs are reported.
+    """
+    cuts = [np.zeros(len(observed))]
+
+    def furthest(objective: np.ndarray) -> np.ndarray | None:
+        """A direction of recession with a positive objective, if there is one."""
+        if (size := np.linalg.norm(objective)) < SLACK:
+            return None
+        while True:
+            solved = linprog(
+                -objective / size,
+                np.array(cuts),
+                np.zeros(len(cuts)),
+                bounds=(-1, 1),
+                method="highs-ds",
+                options={"primal_feasibility_tolerance": SLACK / 10},
+            )
+            if not solved.success:
+                raise RuntimeError(f"Could not decide whether the MLE exists: {solved.message}")
+            if -solved.fun < 1e-7:
+                return None
+            cut = extreme(solved.x) - observed
+            if cut @ solved.x <= SLACK or any(np.array_equal(cut, old) for old in cuts):
+                return solved.x
+            cuts.append(cut)
+
+    direction = np.zeros(len(observed))
+    for _ in observed:  # each round removes at least one dimension from the face
+        further = furthest(observed - centre(direction))
+        if further is None:
+            break
+        direction = direction + further
+    if not direction.any():
+        return None
+    axes = basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
+    signs = [(furthest(axis) is not None) - (furthest(-axis) is not None) for axis in axes]
+    return Recession(direction, np.array(signs))

@@ -1,0 +1,151 @@
+"""What every maximum likelihood fit returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from numpyro_partitions._checks import check_count, check_values
+
+
+class FitWarning(UserWarning):
+    """A fit has no finite maximum, or did not reach it."""
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, with its chi-square reference."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """A maximum likelihood fit. Print it for a table.
+
+    Where the MLE does not exist, a coefficient is infinite if it must run off with that sign, and
+    NaN if the limit leaves it undetermined. Its standard error is NaN. The other coefficients and
+    ``log_likelihood`` are those of the limit.
+
+    >>> fit = FitResult(["rate"], np.array([0.5]), np.array([[0.04]]), -10.0, num_observations=20)
+    >>> fit.aic, fit.se
+    (22.0, array([0.2]))
+    """
+
+    names: list[str]
+    coef: np.ndarray
+    #: The inverse of the observed information, which includes any penalty.
+    cov: np.ndarray
+    #: Without any penalty.
+    log_likelihood: float
+    #: The sample size in the BIC.
+    num_observations: int
+    converged: bool = True
+    #: Along it the likelihood rises for ever; None if the MLE exists.
+    direction: np.ndarray | None = None
+    #: Finite coefficients that come within rounding of the limit; None if the MLE exists.
+    limit_coef: np.ndarray | None = None
+    #: For a penalised fit, the effective number of coefficients.
+    effective_df: float | None = None
+    #: What else the method reports, such as Monte Carlo errors.
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    #: The data, to tell whether two fits can be compared.
+    data: Any = None
+    #: The fitted family, for summaries.
+    model: Any = None
+    #: Refits resampled data: (replicates, generator) -> coefficients [replicates, k].
+    resample: Callable[[int, np.random.Generator], np.ndarray] | None = None
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.cov))
+
+    @property
+    def mle_exists(self) -> bool:
+        return self.direction is None
+
+    @property
+    def finite_coef(self) -> np.ndarray:
+        """``coef``, or a finite stand-in with the same fitted distribution."""
+        return self.coef if self.limit_coef is None else self.limit_coef
+
+    @property
+    def df(self) -> float:
+        return len(self.names) if self.effective_df is None else self.effective_df
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.df - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.num_observations)) * self.df - 2 * self.log_likelihood
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors, Wald intervals and two-sided p-values."""
+        check_values("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        margin, z = stats.norm.isf((1 - level) / 2) * self.se, self.coef / self.se
+        columns = {"coef": self.coef, "se": self.se}
+        columns |= {"lower": self.coef - margin, "upper": self.coef + margin}
+        return pd.DataFrame(columns | {"z": z, "p": 2 * stats.norm.sf(abs(z))}, self.names)
+
+    def lr_test(self, other: "FitResult") -> LikelihoodRatio:
+        """Test the smaller of two nested fits of the same data against the larger.
+
+        The chi-square reference is asymptotic, and unreliable when either MLE is missing.
+        """
+        if self.effective_df is not None or other.effective_df is not None:
+            raise ValueError("The likelihood-ratio test needs unpenalised fits; compare by `aic`.")
+        if self.num_observations != other.num_observations or not np.array_equal(
+            self.data, other.data
+        ):
+            raise ValueError("The fits are of different data. Refit both to the same data.")
+        small, large = sorted([self, other], key=lambda fit: fit.df)
+        statistic, df = 2 * (large.log_likelihood - small.log_likelihood), int(large.df - small.df)
+        if df == 0 or statistic < -1e-6:
+            raise ValueError(
+                f"The models are not nested: {small.names} and {large.names}. Compare by `aic`."
+            )
+        return LikelihoodRatio(max(statistic, 0.0), df, float(stats.chi2.sf(statistic, df)))
+
+    def bootstrap(self, num_replicates: int = 1000, seed: Any = 0) -> pd.DataFrame:
+        """The coefficients of refits to the independent units, resampled with replacement.
+
+        A replicate with no MLE has infinite or NaN entries, so prefer quantiles to ``std()``.
+        """
+        if self.resample is None:
+            raise ValueError("The bootstrap resamples independent units, and needs two or more.")
+        count = check_count("num_replicates", num_replicates)
+        return pd.DataFrame(self.resample(count, np.random.default_rng(seed)), columns=self.names)
+
+    def problem(self) -> str | None:
+        """What a user must know before reading the coefficients, if anything."""
+        if not self.converged:
+            return (
+                "The fit did not reach a single maximum, so the estimates are unreliable. Remove "
+                "terms that the data say little about, or add a penalty or a prior."
+            )
+        if self.direction is None:
+            return None
+        moving = [f"{n}: {d:+.3g}" for n, d in zip(self.names, self.direction, strict=True) if d]
+        return (
+            "The MLE does not exist: the data are as extreme as possible along the direction "
+            f"({', '.join(moving)}). The results are those of the limit. For finite estimates, "
+            "remove a term, or add a penalty or a prior."
+        )
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(
+            float_format="{:.4f}".format, formatters={"z": "{:.2f}".format, "p": "{:.2g}".format}
+        )
+        footer = (
+            f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, "
+            f"{self.num_observations:,} observations"
+        )
+        if self.effective_df is not None:
+            footer += f"; penalised, {self.effective_df:.2f} effective coefficients"
+        return "\n".join(filter(None, [table, footer, self.problem()]))
