@@ -17,6 +17,7 @@ from numpyro_partitions.terms._design import Design
 #: Limits on the graphs visited, the classes held in memory, and the distinct rows of a support.
 MAX_GRAPHS, MAX_CLASSES, MAX_ROWS = 2**33, 2**22, 2**22
 _MAX_REMEMBERED = 2**25
+_QUIET_SECONDS = 3
 _MAX_NODES = 64  # the bits of a mask
 
 
@@ -95,7 +96,10 @@ class Enumeration:
             found.add(self._columns(batch), weights)
             if found.num_rows > MAX_ROWS:
                 raise TooManyRows
-        return found.result()
+        support = found.result()
+        if len(support.counts) > MAX_ROWS:
+            raise TooManyRows
+        return support
 
     def _columns(self, batch: GraphBatch) -> list[np.ndarray]:
         columns = [counter.count(batch) for counter in self.counters]
@@ -107,7 +111,12 @@ class Enumeration:
         label = f"Enumerating graphs on {len(self.space.colours)} nodes"
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         with tqdm(
-            desc=label, total=1.0, delay=3, mininterval=1, leave=False, bar_format=layout
+            desc=label,
+            total=1.0,
+            delay=_QUIET_SECONDS,
+            mininterval=1,
+            leave=False,
+            bar_format=layout,
         ) as progress:
             expected = 2**self.space.log2_visits
             for batch, weights in self.space.chunks():

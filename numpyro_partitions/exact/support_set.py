@@ -62,21 +62,21 @@ class SupportSet:
 
     def log_normalizers(self, coef: jax.Array) -> jax.Array:
         """One per unit [..., units], from coefficients [..., 1 or units, k]. Pure JAX."""
-        result = jnp.zeros((*coef.shape[:-2], self.num_units), coef.dtype)
-        for block in self.blocks:
+        k, result = coef.shape[-1], jnp.zeros((*coef.shape[:-2], self.num_units), coef.dtype)
+        for block in self.blocks if coef.shape[-2] == 1 else self._split_blocks():
             statistics = jnp.asarray(block.statistics, coef.dtype)
             log_weights = jnp.asarray(block.log_weights, coef.dtype)
             if coef.shape[-2] == 1:
                 logits = _product("...k,trk->...tr", coef[..., 0, :], statistics) + log_weights
                 values = jax.nn.logsumexp(logits, -1)[..., block.table]
+            elif len(statistics) == 1:
+                logits = _product("...k,rk->...r", coef[..., block.unit, :], statistics[0])
+                values = jax.nn.logsumexp(logits + log_weights[0], -1)
             else:
+                # On a CPU this is three times faster than a batched matrix product.
                 own = coef[..., block.unit, :]
-                if len(statistics) == 1:
-                    logits = _product("...k,rk->...r", own, statistics[0]) + log_weights[0]
-                else:
-                    logits = _product("...uk,urk->...ur", own, statistics[block.table])
-                    logits += log_weights[block.table]
-                values = jax.nn.logsumexp(logits, -1)
+                parts = (own[..., j, None] * statistics[block.table, :, j] for j in range(k))
+                values = jax.nn.logsumexp(sum(parts, log_weights[block.table]), -1)
             result = result.at[..., block.unit].add(values * block.times.astype(coef.dtype))
         return result
 
@@ -157,6 +157,16 @@ class SupportSet:
         """The same supports for the statistics `s @ basis`."""
         blocks = (replace(block, statistics=block.statistics @ basis) for block in self.blocks)
         return replace(self, blocks=tuple(blocks))
+
+    def _split_blocks(self) -> Iterator[Tables]:
+        """Blocks of few tables as single tables, each of which is then one matrix product."""
+        for block in self.blocks:
+            if len(block.statistics) > 4:
+                yield block
+                continue
+            for table, rows in enumerate(zip(block.statistics, block.log_weights, strict=True)):
+                uses = block.table == table
+                yield replace(Tables.single(*rows, block.unit[uses]), times=block.times[uses])
 
     @cached_property
     def _usage(self) -> list[sparse.csr_array]:

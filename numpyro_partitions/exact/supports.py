@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-_DENSE_CELLS = 2**21
+_DENSE_CELLS, _GRID_CELLS, _FEW_ROWS = 2**21, 2**26, 2**15
 
 
 class Support(NamedTuple):
@@ -56,64 +56,51 @@ def tally(columns: Sequence[np.ndarray], weights: Any = 1.0) -> Support:
 
 
 class Tally:
-    """Collects a support chunk by chunk, in memory proportional to its distinct rows.
-
-    Integers must be below 2^53 in size.
-    """
+    """Collects a support chunk by chunk. Integers must be below 2^53 in size."""
 
     def __init__(self) -> None:
+        #: A lower bound on the number of distinct rows so far.
+        self.num_rows = 0
         self._parts: list[Support] = []
-        self._pending = self._merged = 0
-        # Rows of widely spread integers are kept apart, as sorted keys, which merge much faster.
+        self._pending = 0
+        # Chunks with many distinct rows are slow to merge, so they share one grid if it fits.
         self._box: _Box | None = None
-        self._keys, self._counts = np.zeros(0, np.uint8), np.zeros(0)
-
-    @property
-    def num_rows(self) -> int:
-        """A lower bound on the number of distinct rows so far."""
-        return max(self._merged, len(self._keys))
+        self._grid = np.zeros(0)
 
     def add(self, columns: Sequence[np.ndarray], weights: Any = 1.0) -> None:
         """Count the rows of columns that broadcast, as `tally` does."""
-        box = None if np.ndim(weights) else _Box.around(columns, self._box)
-        if box is not None and _DENSE_CELLS < box.cells < 2**63:
-            self._add_keys(box, columns, weights)
-            return
-        self._parts.append(tally(columns, weights))
-        self._pending += len(self._parts[-1].counts)
-        if self._pending > max(self._merged, 2**18):
+        box = _Box.around(columns, self._box) if self.num_rows > _FEW_ROWS else None
+        if box is not None and box.cells <= _GRID_CELLS:
+            if box != self._box:
+                self._clear_grid()
+                self._box, self._grid = box, np.zeros(box.cells)
+            keys, each = np.broadcast_arrays(box.keys(columns), np.asarray(weights, float))
+            np.add.at(self._grid, keys.ravel(), each.reshape(-1))
+        else:
+            self._parts.append(tally(columns, weights))
+            self._pending += len(self._parts[-1].counts)
+        if self._pending > max(self.num_rows, _FEW_ROWS):
             self._merge()
 
     def result(self) -> Support:
         """The support, with its rows in lexicographic order."""
-        if self._box is not None:
-            self._parts.append(Support(self._box.rows(self._keys).astype(float), self._counts))
-            self._box, self._keys, self._counts = None, self._keys[:0], self._counts[:0]
+        self._clear_grid()
         statistics, counts = self._merge()
         order = np.lexsort(statistics.T[::-1])
         return Support(statistics[order], counts[order])
 
-    def _add_keys(self, box: "_Box", columns: Sequence[np.ndarray], weight: float) -> None:
-        if self._box is not None and box != self._box:
-            self._keys = box.keys(list(self._box.rows(self._keys).T))
-        self._box, ordered = box, np.sort(box.keys(columns), axis=None)
-        ends = np.append(np.flatnonzero(ordered[1:] != ordered[:-1]), len(ordered) - 1)
-        keys, counts = ordered[ends], weight * np.diff(ends, prepend=-1)
-        if not len(self._keys):
-            self._keys, self._counts = keys, counts
-            return
-        at = np.searchsorted(self._keys, keys)
-        new = self._keys.take(at, mode="clip") != keys
-        self._counts[at[~new]] += counts[~new]
-        if new.any():
-            self._keys = np.insert(self._keys, at[new], keys[new])
-            self._counts = np.insert(self._counts, at[new], counts[new])
+    def _clear_grid(self) -> None:
+        if self._box is not None:
+            found = np.flatnonzero(self._grid > 0)
+            self._parts.append(Support(self._box.rows(found).astype(float), self._grid[found]))
+            self._pending += len(found)
+            self._box, self._grid = None, np.zeros(0)
 
     def _merge(self) -> Support:
         if len(self._parts) > 1:
             statistics, counts = map(np.concatenate, zip(*self._parts, strict=True))
             self._parts = [tally(list(statistics.T), counts)]
-        self._pending, self._merged = 0, len(self._parts[0].counts)
+        self._pending, self.num_rows = 0, len(self._parts[0].counts)
         return self._parts[0]
 
 
@@ -157,5 +144,5 @@ def _span(column: np.ndarray) -> int:
 
 
 def _factorize(values: np.ndarray) -> tuple[np.ndarray, int]:
-    codes, found = pd.factorize(values.ravel(), use_na_sentinel=False)
+    codes, found = pd.factorize(values.ravel(), use_na_sentinel=False, size_hint=1024)
     return codes.reshape(values.shape), len(found)

@@ -55,7 +55,8 @@ def custom(
 ) -> Term:
     """Your own statistic: ``function(adjacency, **attributes)``, which returns one number.
 
-    A function written with ``jax.numpy`` is compiled; any other is called graph by graph.
+    A function written with ``jax.numpy`` is compiled; any other is called graph by graph. Its
+    values are cached, so it must depend on nothing that changes.
 
     :param attributes: the node attributes to pass as keyword arguments.
     :param exchangeable: promises that reordering the nodes, with their attributes, leaves the

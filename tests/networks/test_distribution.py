@@ -97,6 +97,15 @@ def test_unobserved_ties_are_summed_out(case):
         np.testing.assert_allclose(np.asarray(probs)[own], exact, atol=1e-10)
 
 
+def test_coefficients_per_network_on_many_different_supports(x64):
+    networks, terms = random_networks([3] * 6, True), parse("ttriad + edgecov(W)")
+    coef = np.random.default_rng(0).normal(size=(6, 2))
+    found = jax.jit(lambda c: ERGM(networks, terms, c).log_prob(networks.adjacency))(coef)
+    for network, own, log_prob in zip(networks, coef, found, strict=True):
+        log_probs = brute_force(network, terms, own)[2]
+        assert log_prob == pytest.approx(log_probs[cells(network.adjacency[0], True)])
+
+
 def test_traced_values_with_unobserved_ties():
     networks = random_networks([4], True)
     value, other = networks.adjacency.copy(), networks.adjacency.copy()

@@ -1,5 +1,6 @@
 from collections import Counter
 import math
+from unittest import mock
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 from numpyro_partitions.data.networks import Networks
-from numpyro_partitions.exact import graph_classes, graph_supports
+from numpyro_partitions.exact import graph_classes, graph_supports, supports
 from numpyro_partitions.exact.graph_model import graph_model
 from numpyro_partitions.exact.supports import Tally
 from numpyro_partitions.summary.networks import support
@@ -58,6 +59,8 @@ def test_every_term_matches_brute_force(size, directed):
 
 def test_many_terms_and_many_chunks(monkeypatch):
     monkeypatch.setattr(graph_classes, "_CHUNK", 2**9)
+    monkeypatch.setattr(supports, "_FEW_ROWS", 10)
+    assert_support_is_right(random_networks([6], False), parse("triangle + nodecov('x')"))
     terms = parse("triadcensus + gwesp(0.3) + nodemix('g') + degree(0:5) + gwdegree(2.0)")
     assert_support_is_right(random_networks([6], False), terms)
 
@@ -148,6 +151,14 @@ def test_large_supports_are_refused_before_any_work(network, terms, message, mon
         graph_model(network, terms)
 
 
+def test_only_long_work_shows_progress(monkeypatch, capsys):
+    support(empty(3, False), graph.gwesp(0.11))
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(graph_supports, "_QUIET_SECONDS", 0)
+    support(empty(3, False), graph.gwesp(0.12))
+    assert "Enumerating graphs on 3 nodes" in capsys.readouterr().err
+
+
 def test_too_many_rows_are_refused(monkeypatch):
     monkeypatch.setattr(graph_supports, "MAX_ROWS", 1000)
     with pytest.raises(ValueError, match=r"Network 0 has more than .* distinct values"):
@@ -156,18 +167,14 @@ def test_too_many_rows_are_refused(monkeypatch):
 
 @given(
     st.lists(st.tuples(*[st.integers(-128, 127)] * 2, st.integers(1, 5)), min_size=2),
-    st.sampled_from(
-        [(np.int8, 1), (np.int64, 2**10), (np.int64, 2**20), (np.int64, 2**40), (float, 0.1)]
-    ),
+    st.sampled_from([(np.int8, 1), (np.int64, 2**20), (np.int64, 2**40), (float, 0.1)]),
 )
 def test_tally_counts_like_a_dictionary(entries, kind):
     dtype, unit = kind
     entries = np.array(entries)
     rows, found = (entries[:, :2] * unit).astype(dtype), Tally()
-    entries[:-2, 2] = 2
-    for part in np.array_split(np.arange(len(rows) - 2), 3):
-        if part.size:
-            found.add(list(rows[part].T), 2.0)
-    found.add(list(rows[-2:].T), entries[-2:, 2])
+    with mock.patch.object(supports, "_FEW_ROWS", 1):
+        for part in np.array_split(np.arange(len(rows)), min(len(rows), 5)):
+            found.add(list(rows[part].T), entries[part, 2])
     assert tabulated(*found.result()) == tabulated(rows, entries[:, 2])
     assert len(found.result().counts) == len(np.unique(rows, axis=0))
