@@ -25,7 +25,7 @@ class Loss(ABC):
     """A cluster of size m costs ``size_cost[m]``, less a reward for agreeing with the draws."""
 
     size_cost: np.ndarray
-    work: int  # roughly the operations in one evaluation
+    work: int  # roughly the operations in the dearest sweep so far
 
     @property
     def num_items(self) -> int:
@@ -130,6 +130,9 @@ class BlockLoss(Loss):
             return table, np.einsum("b,bk->k", self.shares, self.reward[table])
         table = self.by_block @ members.T
         table.data = table.data.astype(np.int32)
+        # Large blocks that meet many clusters make a sweep far dearer than their size suggests.
+        sweep = np.diff(table.indptr).astype(np.int64) @ np.diff(self.by_block.indptr)
+        self.work = max(self.work, int(sweep))
         return table, self.shares @ _with_data(table, self.reward[table.data])
 
     def _weighted(self, values: np.ndarray, table: Any) -> Any:

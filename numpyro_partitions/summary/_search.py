@@ -4,6 +4,8 @@ Since a loss is a sum over clusters, changes to different clusters do not intera
 makes many moves at once, and two partitions can be combined region by region.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -189,9 +191,17 @@ def _shake(
 
 
 def search(
-    loss: Loss, draws: np.ndarray, items: np.ndarray, limit: int, restarts: int, seed: int
+    loss: Loss,
+    draws: np.ndarray,
+    items: np.ndarray,
+    limit: int,
+    restarts: Callable[[], int],
+    seed: int,
 ) -> np.ndarray:
-    """The best partition found of `items`, the columns of `draws` that `loss` covers."""
+    """The best partition found of `items`, the columns of `draws` that `loss` covers.
+
+    `restarts` is asked anew each time, since the cost of a descent shows only as the search runs.
+    """
     rng = np.random.default_rng(seed)
 
     def draw() -> np.ndarray:
@@ -202,7 +212,8 @@ def search(
     whole = loss.evaluate(np.zeros(items.size, int))
     if whole.costs.sum() < best.costs.sum():
         best = descend(loss, whole, limit)
-    for restart in range(1, restarts):
+    restart = 0
+    while (restart := restart + 1) < restarts():
         if restart % 8 == 7:
             start = allocate(loss, np.full(items.size, -1), limit, rng)
         elif restart % 4 == 1:

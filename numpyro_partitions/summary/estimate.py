@@ -19,7 +19,9 @@ from numpyro_partitions.summary._search import search
 from numpyro_partitions.summary.distances import distance, pair_counts
 from numpyro_partitions.summary.links import coclustering, pairs_per_draw
 
+# The most items for which a dense matrix is used: in small clusters, and in large ones.
 MAX_DENSE = 2000
+MAX_DENSE_BINDER = 5000
 
 
 def _check_loss(loss: str, missed_link_cost: float, false_link_cost: float) -> None:
@@ -73,12 +75,12 @@ def expected_loss(
 def _build_loss(draws: np.ndarray, loss: str, threshold: float) -> tuple[Loss, np.ndarray]:
     """The loss, and for each item a label if all draws agree on its cluster, else -1."""
     num_items = draws.shape[1]
-    if loss == "vi" or (loss == "binder" and num_items > MAX_DENSE):
+    sparse = num_items > MAX_DENSE and pairs_per_draw(draws) < num_items**2 / 50
+    if loss == "vi" or (loss == "binder" and (sparse or num_items > MAX_DENSE_BINDER)):
         members, counts = distinct_blocks(draws)
         certain = members @ (counts < len(draws)) == 0
         built: Loss = BlockLoss(members, counts / len(draws), None if loss == "vi" else threshold)
     else:
-        sparse = num_items > MAX_DENSE and pairs_per_draw(draws) < num_items**2 / 50
         if not sparse and num_items > 10_000:
             raise ValueError(
                 f"'vi_lb' needs a dense matrix for these {num_items:,} items in large clusters. "
@@ -133,7 +135,10 @@ def point_estimate(
     items = np.flatnonzero((labels < 0) | (limit < num_items))
     if items.size:
         built = built.subset(items) if items.size < num_items else built
-        restarts = num_restarts or _default_restarts(built, loss)
+
+        def restarts() -> int:
+            return num_restarts or _default_restarts(built, loss)
+
         labels[items] = num_items + 1 + search(built, draws, items, limit, restarts, seed)
     return canonical(labels)
 
@@ -142,5 +147,5 @@ def _default_restarts(built: Loss, loss: str) -> int:
     if built.num_items <= 50:
         return 64
     # Binder's loss has many local optima, and its descents are cheap. VI has few.
-    most = {"vi": 4 + min(built.num_items // 50, 12), "vi_lb": 5, "binder": 100}[loss]
+    most = {"vi": np.clip(built.num_items // 16, 8, 32), "vi_lb": 5, "binder": 100}[loss]
     return int(np.clip(3e7 // built.work, 3, most))
