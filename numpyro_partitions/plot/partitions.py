@@ -61,7 +61,7 @@ def _distribution(trace: str, title: str, draws: Any, truth: Any, ax: Axes | Non
         ax.stairs(height, edges, color=look.color, linestyle=look.linestyle, lw=1.8, label=name)
     if truth is not None:
         true = float(traces.partition_traces(truth)[trace])
-        ax.axvline(true, color=TRUTH_COLOR, linewidth=1, marker=TRUTH_MARKER, label="truth")
+        ax.axvline(true, color=TRUTH_COLOR, linewidth=1, label="truth")
     ax.set_ylim(bottom=0)
     if whole:
         ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
@@ -114,8 +114,10 @@ def counts_by_size(
     for index, (name, table) in enumerate(zip(sets, tables, strict=False)):
         color, marker, _ = style(index)
         x = size + gap * (index - (len(sets) - 1) / 2)
-        ax.vlines(x, *_interval(table, prob), color=color, linewidth=1.2)
-        ax.vlines(x, *_interval(table, 0.5), color=color, linewidth=3.5)
+        for share, thickness in [(prob, 1.2), (0.5, 3.5)]:  # as lines, which a legend avoids
+            ax.plot(
+                [x, x], _interval(table, share), color=color, lw=thickness, solid_capstyle="butt"
+            )
         ax.plot(x, np.median(table, 0), marker, color=color, mfc="white", ms=4.5, label=name)
     if truth is not None:
         ax.hlines(

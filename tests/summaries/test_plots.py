@@ -32,7 +32,7 @@ def test_plotted_numbers():
     heights, edges, _ = plot.num_clusters(DRAWS).patches[1].get_data()
     assert (heights.tolist(), edges.tolist()) == ([0.75, 0.25], [1.5, 2.5, 3.5])
     ax = plot.counts_by_size(DRAWS, max_size=1)
-    assert ax.lines[0].get_ydata().tolist() == [0, 2]
+    assert ax.lines[-1].get_ydata().tolist() == [0, 2]
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["1", ">1"]
     x, y = plot.lorenz([0, 1, 1, 1]).lines[-1].get_data()
     assert np.interp(0.5, x, y) == pytest.approx(0.25)
