@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any
+import unicodedata
 
 import jax
 import numpy as np
@@ -127,7 +128,7 @@ class Networks:
         columns of ``nodes`` become attributes. If ``edges`` has a column ``tie``, it holds 1, 0,
         or nothing for a tie that was not observed. An undirected tie is listed once or both ways.
         """
-        nodes, edges = _table(nodes), _table(edges)
+        nodes, edges = _table(nodes, network, node), _table(edges, network, source, target, tie)
         members: dict[Any, dict[Any, int]] = {}
         rows: dict[Any, list[int]] = {}
         for row, (name, member) in enumerate(_identifiers(nodes, "node", network, node)):
@@ -311,16 +312,19 @@ def _is_scalar(value: Any) -> bool:
     return value is None or np.isscalar(value)
 
 
-def _table(table: Any) -> pd.DataFrame:
+def _table(table: Any, *columns: str) -> pd.DataFrame:
+    """A data frame in which `columns` are spelled as given, whatever their case was."""
     if isinstance(table, str | PathLike):
-        return read_table(table)
-    return pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table)
+        table = read_table(table)
+    table = pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table)
+    wanted = {str(column).casefold(): column for column in columns if column not in table}
+    return table.rename(columns=lambda column: wanted.pop(str(column).casefold(), column))
 
 
 def _identifier(value: Any) -> Any:
     """Spell 7, 7.0 and "7" alike: one text cell turns a whole column of a file into text."""
     if isinstance(value, str):
-        value = value.strip()
+        value = unicodedata.normalize("NFC", value.strip())
         return int(value) if value.isdecimal() and str(int(value)) == value else value
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() else value

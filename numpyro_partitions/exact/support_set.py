@@ -95,21 +95,21 @@ class SupportSet:
             many = size > k and flat.size * k < 2**24
             products = (flat[:, :, None] * flat[:, None]).reshape(len(flat), -1) if many else None
             for at in (slice(i, i + step) for i in range(0, size, step)):
-                mass = (coef[at] @ flat.T).reshape(-1, *block.log_weights.shape)
+                mass = _thin_product(coef[at], flat.T).reshape(-1, *block.log_weights.shape)
                 mass += block.log_weights
                 peak = mass.max(-1, keepdims=True)
                 np.exp(np.subtract(mass, peak, out=mass), out=mass)
                 norm = mass.sum(-1, keepdims=True)
-                means = (mass.swapaxes(0, 1) @ block.statistics).swapaxes(0, 1) / norm
+                means = _thin_product(mass.swapaxes(0, 1), block.statistics).swapaxes(0, 1) / norm
                 own = times[at, :, None]
                 value[at] += np.sum(own * (peak + np.log(norm)), (1, 2))
                 mean[at] += np.sum(own * means, 1)
                 mass *= own / norm
                 mass = mass.reshape(len(mass), -1)
                 if products is None:
-                    cov[at] += np.stack([(flat.T * each) @ flat for each in mass])
+                    cov[at] += np.stack([_thin_product(flat.T * each, flat) for each in mass])
                 else:
-                    cov[at] += (mass @ products).reshape(len(mass), k, k)
+                    cov[at] += _thin_product(mass, products).reshape(len(mass), k, k)
                 cov[at] -= (own * means).swapaxes(1, 2) @ means
         return value, mean, cov
 
@@ -184,6 +184,23 @@ class SupportSet:
 def _product(subscripts: str, first: jax.Array, second: jax.Array) -> jax.Array:
     # Accelerators would otherwise multiply in reduced precision.
     return jnp.einsum(subscripts, first, second, precision="highest")
+
+
+def _thin_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`first @ second`, in pieces that BLAS keeps on one thread.
+
+    Its threads wait for each other by spinning, which on a busy machine makes many thin products
+    ten times slower.
+    """
+    (rows, inner), columns = first.shape[-2:], second.shape[-1]
+    step = max(64, 2**18 // max(1, rows * min(inner, columns)))
+    pieces = [slice(i, i + step) for i in range(0, max(inner, columns), step)]
+    if inner >= columns:
+        return np.sum([first[..., at] @ second[..., at, :] for at in pieces], 0)
+    result = np.empty((*first.shape[:-1], columns))
+    for at in pieces:
+        np.matmul(first, second[..., at], out=result[..., at])
+    return result
 
 
 def _scores(block: Tables, direction: np.ndarray) -> np.ndarray:

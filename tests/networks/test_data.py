@@ -39,6 +39,12 @@ def test_tables_files_graphs_and_arrays_agree(tmp_path):
         assert found.to_numpy().tolist() == [[1, 0], [0, 1]]
 
 
+def test_the_case_of_columns_and_the_encoding_of_accents_do_not_matter():
+    nodes = {"NET": [1, 1], "Node": ["Zo\u00eb", "Bo"]}
+    edges = {"net": [1], "Source": ["Zoe\u0308"], "Target": ["Bo"], "Tie": [None]}
+    assert from_tables(nodes, edges).adjacency.tolist() == [[[0, -1], [0, 0]]]
+
+
 def test_unobserved_ties():
     networks = from_tables(edges=EDGES.assign(tie=[np.nan, 1]), directed=False)
     assert networks.adjacency[0, 0, 1] == networks.adjacency[0, 1, 0] == -1
