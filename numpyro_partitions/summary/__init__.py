@@ -1,1 +1,32 @@
 """Summaries of posterior draws."""
+
+from numpyro_partitions.summary.convergence import check_convergence, sample_until
+from numpyro_partitions.summary.distances import (
+    adjusted_rand,
+    confidence,
+    credible_ball,
+    distance,
+    pairwise_scores,
+)
+from numpyro_partitions.summary.estimate import expected_loss, point_estimate
+from numpyro_partitions.summary.inference_data import to_arviz
+from numpyro_partitions.summary.links import coclustering
+from numpyro_partitions.summary.relabelling import relabel
+from numpyro_partitions.summary.traces import counts_by_size, partition_traces
+
+__all__ = [
+    "adjusted_rand",
+    "check_convergence",
+    "coclustering",
+    "confidence",
+    "counts_by_size",
+    "credible_ball",
+    "distance",
+    "expected_loss",
+    "pairwise_scores",
+    "partition_traces",
+    "point_estimate",
+    "relabel",
+    "sample_until",
+    "to_arviz",
+]
