@@ -30,6 +30,11 @@ def as_labels(
     return jnp.asarray(labels)
 
 
+def tally(values: Array, length: int) -> Array:
+    """How often each value from 0 to below `length` occurs."""
+    return jnp.zeros(length, jnp.int32).at[values].add(1, mode="drop", wrap_negative_indices=False)
+
+
 def leaders(labels: Array) -> Array:
     """For each item of one partition, the first item of its cluster."""
     items = jnp.arange(labels.size, dtype=labels.dtype)
@@ -46,8 +51,18 @@ def _canonical(labels: Array) -> Array:
 @jax.jit
 @partial(jnp.vectorize, signature="(n)->(n)")
 def _tally(values: Array) -> Array:
-    zeros = jnp.zeros(values.size, jnp.int32)
-    return zeros.at[values].add(1, mode="drop", wrap_negative_indices=False)
+    return tally(values, values.size)
+
+
+@partial(jax.jit, static_argnums=1)
+def compact(labels: Array, num_labels: int) -> Array:
+    """Close the gaps among labels below `num_labels`, which may exceed the number of items."""
+
+    def one(labels: Array) -> Array:
+        used = jnp.zeros(num_labels, jnp.int32).at[labels].set(1)
+        return (jnp.cumsum(used, dtype=jnp.int32) - 1)[labels]
+
+    return jnp.vectorize(one, signature="(n)->(n)")(labels)
 
 
 def canonical(labels: ArrayLike) -> Array:

@@ -1,0 +1,84 @@
+"""Sequential loops at the speed of compiled code."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+T = TypeVar("T")
+
+# XLA hands these to its runtime or to a library, so they cannot be part of a single function.
+_SEPARATE: tuple[str, ...] = (
+    "cholesky",
+    "conv_",
+    "custom_linear",
+    "debug",
+    "dot",
+    "eig",
+    "ffi",
+    "fft",
+)
+_SEPARATE += ("io_", "lu", "pure_callback", "qr", "scatter", "sort", "svd", "top_k", "triangular")
+_LONG_REDUCTION = 2048
+
+
+def _can_fuse(jaxpr: Any) -> bool:
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        if name.startswith(_SEPARATE) or not all(map(_can_fuse, jaxprs_in_params(eqn.params))):
+            return False
+        if name.startswith(("reduce", "cum")) and eqn.invars[0].aval.size >= _LONG_REDUCTION:
+            return False
+    return True
+
+
+def fused(loop: Callable[[], T]) -> T:
+    """Return `loop()`, asking XLA's CPU backend to compile it as one function.
+
+    Under jax 0.10, XLA dispatches each operation of each step apart, which costs more than a
+    small step's arithmetic; later versions need no hint. Other backends ignore it. It is left out
+    under `vmap`, and when the loop sorts, scatters, multiplies matrices or sums a long array:
+    write with `put`, not `.at[...]`. The result cannot be differentiated in reverse mode.
+    """
+    if jax.__version_info__ >= (0, 11):
+        return loop()
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    def run(inputs: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    @custom_vmap
+    def hinted(inputs: list[Any]) -> list[Any]:
+        outputs = jax.jit(run)(inputs)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    @hinted.def_vmap
+    def batched(size: int, has_axis: list[Any], inputs: list[Any]) -> tuple[list[Any], list[bool]]:
+        axes = [0 if flag else None for flag in has_axis[0]]
+        outputs = jax.vmap(run, (axes,), axis_size=size)(inputs)
+        return outputs, [True] * len(outputs)
+
+    outputs = (hinted if _can_fuse(traced.jaxpr) else run)(list(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def take(array: Any, index: Any) -> Any:
+    """`array[index]` for one index in range, on each leaf of a pytree."""
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
+        array,
+    )
+
+
+def put(array: Any, index: Any, value: Any) -> Any:
+    """`array.at[index].set(value)` for one index in range, on each leaf of a pytree."""
+    return jax.tree.map(
+        lambda x, v: jax.lax.dynamic_update_index_in_dim(
+            x, jax.numpy.asarray(v, x.dtype), index, 0, allow_negative_indices=False
+        ),
+        array,
+        value,
+    )

@@ -1,0 +1,106 @@
+"""Cluster likelihoods that depend on the data through sums of statistics."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, random
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from numpyro_partitions.distributions._batch import draw
+from numpyro_partitions.distributions.likelihood import ClusterLikelihood, below_count
+from numpyro_partitions.partitions.labels import tally
+
+
+class Collapsed(ClusterLikelihood):
+    """Base class of mixtures whose cluster parameters are integrated out.
+
+    A subclass gives :meth:`statistics` and :meth:`log_marginal`, and gets the fast moves. With
+    :meth:`draw_parameters` and :meth:`component` it can also be sampled.
+    """
+
+    def statistics(self, value: Array) -> Array:
+        """`[items, d]`: for each item, numbers that are summed over its cluster."""
+        raise NotImplementedError(f"{type(self).__name__} must define `statistics`.")
+
+    def log_marginal(self, size: Array, total: Array) -> Array:
+        """The log density of a cluster of `size` items whose statistics sum to `total`."""
+        raise NotImplementedError(f"{type(self).__name__} must define `log_marginal`.")
+
+    def log_gain(self, size: Array, total: Array, item: Array) -> Array:
+        """The log density of one more item, with statistics `item`. Override it for speed."""
+        before = jnp.where(size > 0, self.log_marginal(size, total), 0.0)
+        return self.log_marginal(size + 1, total + item) - before
+
+    def draw_parameters(self, key: Array, size: Array, total: Array) -> dict[str, Array]:
+        """One cluster's parameters from their posterior, which for size 0 is their prior."""
+        raise NotImplementedError(f"{type(self).__name__} must define `draw_parameters`.")
+
+    def component(self, **parameters: Any) -> Distribution:
+        """The distribution of one item, given its cluster's parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define `component`.")
+
+    def totals(self, labels: Array, value: Array) -> tuple[Array, Array]:
+        """The size and the summed statistics of each label below n."""
+        statistics = jnp.asarray(self.statistics(value), float)
+        sizes = tally(labels, labels.size).astype(float)
+        return sizes, jax.ops.segment_sum(statistics, labels, labels.size)
+
+    def cluster_log_probs(self, labels: Array, value: Array) -> Array:
+        sizes, totals = self.totals(labels, value)
+        # Unused labels borrow a real cluster, so that no subclass need handle size 0 here.
+        source = jnp.where(sizes > 0, jnp.arange(labels.size), labels[0])
+        return jnp.where(sizes > 0, jax.vmap(self.log_marginal)(sizes[source], totals[source]), 0.0)
+
+    def blocks(self, value: Array, items: Array) -> "_Blocks":
+        statistics = jnp.asarray(self.statistics(value), float)[items]
+        return _Blocks(self, statistics, jnp.zeros(items.shape), jnp.zeros_like(statistics))
+
+    def _pointwise(self, value: Array) -> Array:
+        labels, own = below_count(self.labels), self.statistics(value)
+        sizes, totals = self.totals(labels, value)
+        return jax.vmap(self.log_gain)(sizes[labels] - 1, totals[labels] - own, own)
+
+    def sample_parameters(self, key: Array, value: ArrayLike) -> dict[str, Array]:
+        """A posterior draw of the cluster parameters: for each item, those of its cluster."""
+        labels = below_count(self.labels)
+        sizes, totals = self.totals(labels, self.check_value(value))
+        drawn = jax.vmap(self.draw_parameters)(random.split(key, labels.size), sizes, totals)
+        return {name: values[labels] for name, values in drawn.items()}
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        return draw(_sample_one, self, key, tuple(sample_shape))
+
+
+def _sample_one(d: Collapsed, key: Array) -> Array:
+    nothing = jnp.zeros(jax.eval_shape(d.statistics, jnp.zeros(d.event_shape)).shape[1])
+
+    def item(label: Array, own_key: Array) -> Array:
+        parameters = d.draw_parameters(random.fold_in(for_clusters, label), jnp.zeros(()), nothing)
+        return d.component(**parameters).sample(own_key)
+
+    for_clusters, for_items = random.split(key)
+    return jax.vmap(item)(d.labels, random.split(for_items, d.labels.size))
+
+
+class _Blocks(NamedTuple):
+    likelihood: Collapsed
+    statistics: Array  # [items, blocks, d]
+    sizes: Array  # [slots, blocks]
+    totals: Array  # [slots, blocks, d]
+
+    def log_predictive(self, item: Array) -> Array:
+        over_slots = jax.vmap(jax.vmap(self.likelihood.log_gain), (0, 0, None))
+        return over_slots(self.sizes, self.totals, self.statistics[item])
+
+    def _shift(self, item: Array, change: Array) -> "_Blocks":
+        sizes = self.sizes + change
+        totals = self.totals + change[..., None] * self.statistics[item]
+        return self._replace(sizes=sizes, totals=jnp.where(sizes[..., None] > 0, totals, 0.0))
+
+    def add(self, item: Array, slot: Array) -> "_Blocks":
+        return self._shift(item, slot.astype(self.sizes.dtype))
+
+    def remove(self, item: Array, slot: Array) -> "_Blocks":
+        return self._shift(item, -slot.astype(self.sizes.dtype))

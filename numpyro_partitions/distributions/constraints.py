@@ -1,0 +1,43 @@
+"""The support of distributions over label vectors."""
+
+from typing import Any
+
+from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions.constraints import Constraint
+
+
+class Labels(Constraint):
+    """Vectors of `num_items` integer labels.
+
+    :param num_labels: the number of slots, when it matters which label a cluster has. With None
+        the vector stands for a set partition, and labels lie below `num_items`.
+    """
+
+    is_discrete = True
+    event_dim = 1
+
+    def __init__(self, num_items: int, num_labels: int | None = None) -> None:
+        self.num_items = num_items
+        self.num_labels = num_labels
+
+    def __call__(self, x: Any) -> Any:
+        xp = np if isinstance(x, np.ndarray) else jnp
+        limit = self.num_labels or self.num_items
+        return xp.all((x >= 0) & (x < limit) & (x % 1 == 0), axis=-1)
+
+    def __repr__(self) -> str:
+        return f"Labels({self.num_items}, {self.num_labels})"
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros(jnp.shape(prototype), jnp.int32)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (), ((), {"num_items": self.num_items, "num_labels": self.num_labels})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.num_items, self.num_labels))

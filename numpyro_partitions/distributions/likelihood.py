@@ -1,0 +1,113 @@
+"""Likelihoods that factorise over clusters, and what the moves ask of one."""
+
+from typing import Any
+
+import jax
+from jax import Array, lax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from numpyro_partitions._checks import concrete
+from numpyro_partitions.distributions._batch import Extensible, over_values
+from numpyro_partitions.distributions.blocks import Blocks
+from numpyro_partitions.partitions.grouping import first_equal
+from numpyro_partitions.partitions.labels import as_labels
+
+
+class ClusterLikelihood(Extensible):
+    """Base class of likelihoods that are a product over the clusters of `labels`.
+
+    All items together are one event, with items on its first axis. A subclass gives
+    :meth:`cluster_log_probs`; its methods see one member of a batch, and use the labels that they
+    are handed, never `self.labels`.
+    """
+
+    pytree_data_fields: tuple[str, ...] = ("labels",)
+
+    def __init__(
+        self,
+        labels: ArrayLike,
+        item_shape: tuple[int, ...] = (),
+        batch_shape: tuple[int, ...] = (),
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        # Labels from `.labelled(K)` may exceed the number of items, so only their sign is checked.
+        labels = as_labels(labels, limit=jnp.iinfo(jnp.int32).max)
+        batch_shape = lax.broadcast_shapes(labels.shape[:-1], batch_shape)
+        self.labels = expand(labels, batch_shape, 1)
+        super().__init__(batch_shape, (labels.shape[-1], *item_shape), validate_args=validate_args)
+
+    def cluster_log_probs(self, labels: Array, value: Array) -> Array:
+        """The log likelihood of the items with each label below n; zero for labels not in use."""
+        raise NotImplementedError(f"{type(self).__name__} must define `cluster_log_probs`.")
+
+    def blocks(self, value: Array, items: Array) -> Blocks | None:
+        """Empty :class:`Blocks` for `items[item, block]`. Blocked Gibbs needs them."""
+        return None
+
+    def match_codes(self, value: Array) -> Array | None:
+        """Integers `[n, fields]` on which likely cluster mates agree. They only guide the moves."""
+        return None
+
+    def check_value(self, value: Any) -> Array:
+        """The data as an array, or an error that says what is wrong with them."""
+        known = concrete(value)
+        shape = jnp.shape(value) if known is None else known.shape
+        if shape[-self.event_dim :] != self.event_shape:
+            raise ValueError(
+                f"{type(self).__name__} needs data of shape {self.event_shape}, with one row for "
+                f"each label, but got {shape}."
+            )
+        if known is not None and known.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{type(self).__name__} needs numbers, not {known.dtype} values. "
+                "`numpyro_partitions.data.encode_records` turns a table of text into codes."
+            )
+        return jnp.asarray(value if known is None else known)
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        def total(d: ClusterLikelihood, value: Array) -> Array:
+            return d.cluster_log_probs(below_count(d.labels), value).sum()
+
+        # The barrier stops XLA from slowly folding work on the data at compile time.
+        return over_values(total, self, lax.optimization_barrier(self.check_value(value)))
+
+    def pointwise_log_prob(self, value: ArrayLike) -> Array:
+        """For each item, its log density given the labels and all other items."""
+        return over_values(type(self)._pointwise, self, self.check_value(value))
+
+    def _pointwise(self, value: Array) -> Array:
+        labels = below_count(self.labels)
+        n = labels.size
+        items = jnp.arange(n, dtype=jnp.int32)
+        whole = self.cluster_log_probs(labels, value)[labels]
+
+        def first_of_cluster(among: Array) -> Array:
+            return jnp.full(n, n, jnp.int32).at[labels].min(jnp.where(among, items, n))[labels]
+
+        def hold_out(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            waiting, result = state
+            held = first_of_cluster(waiting) == items
+            rest = first_of_cluster(~held)
+            without = self.cluster_log_probs(jnp.where(held, items, rest), value)
+            gain = whole - jnp.where(rest < n, without[rest], 0.0)
+            return waiting & ~held, jnp.where(held, gain, result)
+
+        return lax.while_loop(lambda state: state[0].any(), hold_out, (items >= 0, whole))[1]
+
+
+def expand(array: Array, batch_shape: tuple[int, ...], own_axes: int) -> Array:
+    """Give an array the batch axes. An array that has them already is returned itself."""
+    shape = batch_shape + array.shape[array.ndim - own_axes :]
+    return array if array.shape == shape else jnp.broadcast_to(array, shape)
+
+
+@jax.jit
+def below_count(labels: Array) -> Array:
+    """The same partition with labels below the number of items."""
+    return lax.cond(
+        labels.max() < labels.size,
+        lambda: labels.astype(jnp.int32),
+        lambda: first_equal(labels, jnp.zeros_like(labels)),
+    )

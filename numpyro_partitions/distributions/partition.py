@@ -1,0 +1,160 @@
+"""What every prior over set partitions shares, and what the moves ask of one."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+from jax import Array
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from numpyro_partitions._checks import check_count
+from numpyro_partitions.distributions._batch import Extensible, draw, over_parameters, over_values
+from numpyro_partitions.distributions.constraints import Labels
+from numpyro_partitions.partitions.labels import allocate, as_labels, size_counts
+
+if TYPE_CHECKING:
+    from numpyro_partitions.distributions.labelled import Labelled
+
+
+class PartitionDistribution(Extensible):
+    """Base class of distributions over set partitions of `num_items` items.
+
+    A value is an integer vector with labels below `num_items`; which labels are used does not
+    matter. A subclass gives :meth:`log_weight`, and :meth:`log_normalizer` unless that is zero.
+    Its methods see one member of a batch and one partition. With a `batch_shape`, each of its
+    arrays must have those axes in front.
+
+    :param normalize: if False, `log_prob` leaves out the normaliser.
+    """
+
+    def __init__(
+        self,
+        num_items: int,
+        batch_shape: tuple[int, ...] = (),
+        *,
+        normalize: bool = True,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.normalize = normalize
+        event_shape = (check_count("num_items", num_items),)
+        super().__init__(batch_shape, event_shape, validate_args=validate_args)
+
+    @property
+    def num_items(self) -> int:
+        return self.event_shape[0]
+
+    @property
+    def support(self) -> Labels:
+        return Labels(self.num_items)
+
+    def log_weight(self, labels: Array) -> Array:
+        """The log probability of one partition, up to :meth:`log_normalizer`."""
+        raise NotImplementedError(f"{type(self).__name__} must define `log_weight`.")
+
+    def log_normalizer(self) -> Array:
+        """Log of the total weight of all partitions."""
+        return jnp.zeros(())
+
+    def sample_one(self, key: Array) -> Array:
+        """One draw, labelled by first appearance."""
+        raise NotImplementedError(f"{type(self).__name__} must define `sample_one` to be sampled.")
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        labels = as_labels(value, self.num_items)
+        log_prob = over_values(type(self).log_weight, self, labels)
+        if self.normalize:
+            log_prob -= over_parameters(_log_normalizer, self)
+        return jnp.where(self.support(labels), log_prob, -jnp.inf)
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        return draw(type(self).sample_one, self, key, tuple(sample_shape))
+
+    def labelled(self, max_clusters: int) -> "Labelled":
+        """This prior with its clusters spread over `max_clusters` slots, for `mu[z]` models."""
+        from numpyro_partitions.distributions.labelled import Labelled
+
+        return Labelled(self, max_clusters)
+
+
+@jax.jit
+def _log_normalizer(d: PartitionDistribution) -> Array:
+    return d.log_normalizer()
+
+
+class Factors(NamedTuple):
+    """A prior in the form prod_(j < k) open_j prod_clusters s! size_s, where s is a size.
+
+    `log_open[j]` is the cost of a new cluster beside j others and `log_size[s]` belongs to size
+    s; both have length n + 1. Unless `exact`, the moves only propose from this form, and correct
+    with the prior's own `log_weight_of_sizes`.
+    """
+
+    log_size: Array
+    log_open: Array
+    exact: bool = True
+
+
+class ExchangeablePartition(PartitionDistribution):
+    """Base class of priors that see only the sizes of the clusters. These get the fast moves.
+
+    A subclass gives :meth:`log_weight_of_sizes`, and :meth:`sample_sizes` to be sampled.
+    """
+
+    #: Whether every partition has positive probability. If not, moves that jump gaps are added.
+    full_support = False
+    #: Whether clusters stay small as items are added, which favours blocked moves.
+    microclustering = False
+
+    def log_weight_of_sizes(self, sizes: Array, counts: Array) -> Array:
+        """The log weight of any one partition that has `counts[j]` clusters of size `sizes[j]`.
+
+        Sizes rise, and are followed by padding of size 1 and count 0.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `log_weight_of_sizes`.")
+
+    def sample_sizes(self, key: Array) -> Array:
+        """The sizes of one draw, in any order and padded with zeros."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define `sample_sizes` to be sampled."
+        )
+
+    def factors(self, key: Array, counts: Array, product: bool) -> Factors:
+        """The prior as :class:`Factors`, given auxiliary variables that it may draw.
+
+        :param counts: the current number of clusters of size 1, 2, ..., n. Only an exact form may
+            depend on it, and only through a Gibbs draw of its auxiliary variables.
+        :param product: the move needs `log_open` to be constant.
+
+        The default is not exact. It is uniform on the number of clusters and, given that, on the
+        lists of sizes.
+        """
+        n = self.num_items
+        k = jnp.arange(n + 1.0).clip(1, max(n - 1, 1))
+        log_open = jnp.log((k + 1) * k / jnp.maximum(n - k, 1))
+        constant = jnp.full_like(k, math.log(n / 2))
+        return Factors(jnp.zeros_like(k), constant if product else log_open, exact=False)
+
+    def log_weight(self, labels: Array) -> Array:
+        # Two compiled calls, so that a sampler can do the first once for many parameter values.
+        return _log_weight_of_sizes(self, *distinct_sizes(size_counts(labels)))
+
+    def sample_one(self, key: Array) -> Array:
+        for_sizes, for_items = jax.random.split(key)
+        return allocate(for_items, self.sample_sizes(for_sizes), self.num_items)
+
+
+@jax.jit
+def _log_weight_of_sizes(d: ExchangeablePartition, sizes: Array, counts: Array) -> Array:
+    return d.log_weight_of_sizes(sizes, counts)
+
+
+@jax.jit
+def distinct_sizes(counts: Array) -> tuple[Array, Array]:
+    """The sizes that occur, of which there are at most sqrt(2 n), and how often each does."""
+    seen = jnp.cumsum(counts > 0)
+    rank = jnp.arange(math.isqrt(2 * counts.size))
+    place = jnp.where(counts > 0, seen - 1, rank.size)
+    index = jnp.zeros_like(rank).at[place].set(jnp.arange(counts.size), mode="drop")
+    used = rank < seen[-1]
+    return jnp.where(used, index + 1, 1), jnp.where(used, counts[index], 0)

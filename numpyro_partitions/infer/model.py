@@ -1,0 +1,160 @@
+"""A NumPyro model with its arguments: running it, scoring its sites, and finding what uses what."""
+
+from collections.abc import Callable, Iterable
+import copy
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+import jax.numpy as jnp
+from numpyro import handlers
+from numpyro.distributions import Distribution, Independent
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned, with_conditioning
+from numpyro.ops.provenance import eval_provenance
+
+from numpyro_partitions.distributions.constraints import Labels
+from numpyro_partitions.distributions.labelled import Labelled
+from numpyro_partitions.distributions.partition import PartitionDistribution
+
+Values = dict[str, Any]
+Site = dict[str, Any]
+
+
+class Program(NamedTuple):
+    """Inside a Gibbs block, `kwargs` also holds the values of the other blocks' sites."""
+
+    model: Callable
+    args: tuple
+    kwargs: dict[str, Any] | None
+
+    def trace(self, values: Values, fill: Callable | None = None, key: Any = 0) -> dict[str, Site]:
+        """The sample sites, with `values` given and `fill(site)` tried for other latent ones."""
+
+        def fill_latent(site: Site) -> Any:
+            is_free = site["type"] == "sample" and site["value"] is None
+            return fill(site) if fill and is_free else None
+
+        model = handlers.seed(conditioned(self.model), key)
+        with handlers.block():  # from any handler around the kernel
+            traced = handlers.trace(handlers.substitute(model, substitute_fn=fill_latent))
+            sites = traced.get_trace(*self.args, **with_conditioning(self.kwargs, values))
+        return {name: site for name, site in sites.items() if site["type"] == "sample"}
+
+    def log_density(self, values: Values, terms: Iterable[str]) -> Array:
+        """The sum of the log probabilities of the sites `terms`, as a function of `values`.
+
+        A lone site's own normaliser does not depend on it, and is left out.
+        """
+        sites = self.trace(values)
+        parts = (log_terms(sites[name], normalize=[name] != [*values]).sum() for name in terms)
+        return sum(parts, jnp.zeros(()))
+
+    def unconditioned(self) -> "Program":
+        """The whole model, whatever an enclosing Gibbs kernel holds fixed."""
+        own = {k: v for k, v in (self.kwargs or {}).items() if k != GIBBS_SITES_KWARG}
+        return self._replace(kwargs=own)
+
+    def is_same_call(self, other: "Program | None") -> bool:
+        """Whether both have the very same arguments, as all chains of one run do."""
+        if other is None:
+            return False
+        (ours, shape), (theirs, other_shape) = (
+            jax.tree.flatten(p.unconditioned()[1:]) for p in (self, other)
+        )
+        return [shape] == [other_shape] and all(a is b for a, b in zip(ours, theirs, strict=True))
+
+
+def unnormalized(d: Distribution) -> Distribution:
+    """A partition prior without its normaliser; any other distribution as it is."""
+    if isinstance(d, Labelled):
+        return Labelled(unnormalized(d.prior), d.max_clusters)
+    if isinstance(d, PartitionDistribution):
+        d = copy.copy(d)
+        d.normalize = False
+    return d
+
+
+def log_terms(site: Site, normalize: bool = True) -> Array:
+    """A site's scaled log probability, not yet summed over plates or `to_event` axes."""
+    d = site["fn"] if normalize else unnormalized(site["fn"])
+    if site["scale"] is not None:
+        return site["scale"] * d.log_prob(site["value"])
+    while type(d) is Independent:
+        d = d.base_dist
+    return jnp.asarray(d.log_prob(site["value"]))
+
+
+class Survey(NamedTuple):
+    """What one abstract run shows about a model. It holds no array."""
+
+    shapes: dict[str, jax.ShapeDtypeStruct]  # of the latent sites, in order
+    kinds: dict[str, type]  # each site's class of distribution
+    labels: dict[str, Labels]  # the latent sites that are label vectors
+    discrete: frozenset[str]
+    uses: dict[str, frozenset[str]]  # the latent sites in each site's log probability
+    bounds: dict[str, frozenset[str]]  # the latent sites that bound each latent site's support
+
+    def terms(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The sites whose log probability depends on any of `names`."""
+        return tuple(term for term, used in self.uses.items() if not used.isdisjoint(names))
+
+
+def survey(program: Program) -> Survey:
+    kinds: dict[str, type] = {}
+    labels: dict[str, Labels] = {}
+    discrete: set[str] = set()
+    latent: list[str] = []
+
+    def latent_values(zero: Array) -> Values:
+        def placeholder(site: Site) -> Array:
+            name, d = site["name"], site["fn"]
+            _check_site(site)
+            latent.append(name)
+            if isinstance(d.support, Labels):
+                labels[name] = d.support
+            if d.support.is_discrete:
+                discrete.add(name)
+            # `zero` is traced, so no check mistakes the placeholder for a value.
+            shape = d.shape(site["kwargs"].get("sample_shape") or ())
+            return jnp.full(shape, zero, jnp.int32 if name in discrete else float)
+
+        sites = program.trace({}, placeholder)
+        kinds.update({name: type(site["fn"]) for name, site in sites.items()})
+        return {name: sites[name]["value"] for name in latent}
+
+    def parts(values: Values) -> tuple[Values, ...]:
+        sites = program.trace(values)
+        terms = {name: [log_terms(s, normalize=False), s["fn"]] for name, s in sites.items()}
+        bounds = {name: sites[name]["fn"].support for name in latent}
+        return tuple({k: jax.tree.leaves(v) for k, v in x.items()} for x in (terms, bounds))
+
+    found = jax.eval_shape(latent_values, 0.0)
+    shapes = {name: found[name] for name in latent}
+    uses, bounds = provenance(parts, shapes)
+    uses = {name: uses[name] | ({name} & shapes.keys()) for name in kinds}
+    return Survey(shapes, kinds, labels, frozenset(discrete), uses, bounds)
+
+
+def provenance(function: Callable[[Values], tuple], shapes: Values) -> list[dict[str, frozenset]]:
+    """For each entry of each dict that `function` returns, the latent sites it depends on."""
+
+    def numeric(**values: Any) -> list[Values]:
+        keep = lambda leaves: [x for x in leaves if isinstance(x, Array)]  # noqa: E731
+        return [{k: keep(v) for k, v in part.items()} for part in function(values)]
+
+    found = eval_provenance(numeric, **shapes)
+    return [{k: frozenset().union(*v) for k, v in part.items()} for part in found]
+
+
+def _check_site(site: Site) -> None:
+    name, d = site["name"], site["fn"]
+    if site["infer"].get("enumerate") == "parallel":
+        raise ValueError(
+            f"Site '{name}' is marked for enumeration, which these kernels do not do. Remove the "
+            "mark and it will be sampled."
+        )
+    if isinstance(d.support, Labels) and len(d.shape(site["kwargs"].get("sample_shape") or ())) > 1:
+        raise ValueError(
+            f"Site '{name}' is a batch of partitions, of shape {d.shape()}. Take it out of any "
+            "plate, give its parameters as single numbers, and use one site for each partition."
+        )

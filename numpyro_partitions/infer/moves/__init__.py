@@ -1,0 +1,1 @@
+"""Moves on partitions: pure functions that ask priors and likelihoods for weights."""

@@ -1,0 +1,83 @@
+"""The conditional distribution of a partition, in the form that the fast moves use."""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array, lax
+import jax.numpy as jnp
+
+from numpyro_partitions.distributions.likelihood import ClusterLikelihood
+from numpyro_partitions.distributions.partition import (
+    ExchangeablePartition,
+    Factors,
+    distinct_sizes,
+)
+from numpyro_partitions.exact.special import log_gamma
+from numpyro_partitions.partitions.labels import tally
+
+
+class Target(NamedTuple):
+    """A prior and the likelihoods that factorise over its clusters, each with its data.
+
+    For a labelled prior, `num_slots` is its number of slots, and `table[item, slot]` holds the
+    log likelihood of terms such as `mu[z]`, if there are any.
+    """
+
+    prior: ExchangeablePartition
+    likelihoods: tuple[tuple[ClusterLikelihood, Array], ...]
+    num_slots: int | None = None
+    table: Array | None = None
+
+    def cluster_log_probs(self, labels: Array) -> Array:
+        terms = (d.cluster_log_probs(labels, value) for d, value in self.likelihoods)
+        return sum(terms, jnp.zeros(labels.size))
+
+
+def log_join(factors: Factors) -> Array:
+    """The prior weight of joining a cluster of s items, by s; for s = 0, without `log_open`."""
+    log_size = factors.log_size.at[0].set(0.0)
+    return jnp.diff(log_size) + jnp.log(jnp.arange(1.0, log_size.size))
+
+
+def log_cluster(factors: Factors, sizes: Array) -> Array:
+    """The prior weight of clusters of these sizes, without `log_open`; zero for size zero."""
+    return jnp.where(sizes > 0, factors.log_size[sizes] + log_gamma(sizes + 1.0), 0.0)
+
+
+def log_residual(prior: ExchangeablePartition, factors: Factors, counts: Array) -> Array:
+    """What inexact factors leave out of the prior. `counts[s]` clusters have size s >= 0."""
+    sizes, counts = distinct_sizes(counts[1:])
+    opened = jnp.sum(factors.log_open, where=jnp.arange(factors.log_open.size) < counts.sum())
+    proposed = opened + jnp.sum(counts * log_cluster(factors, sizes))
+    return prior.log_weight_of_sizes(sizes, counts) - proposed
+
+
+def correct(
+    key: Array,
+    prior: ExchangeablePartition,
+    factors: Factors,
+    labels: Array,
+    old: Array,
+    new: Array,
+) -> Array:
+    """Which of many disjoint changes to keep, when each was a reversible move under `factors`.
+
+    Row g of `old` and `new` lists the sizes before and after change g. The changes are taken in
+    turn, and each that alters a size costs one evaluation of the prior.
+    """
+    n = labels.size
+    (changed,) = jnp.nonzero(jnp.any(old != new, axis=1), size=len(old), fill_value=-1)
+    slack = jax.random.exponential(key, changed.shape)
+
+    def step(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        counts, residual, keep = state
+        group = changed[turn]
+        proposed = counts.at[old[group]].add(-1).at[new[group]].add(1)
+        after = log_residual(prior, factors, proposed)
+        accept = after - residual > -slack[turn]
+        counts, residual = jnp.where(accept, proposed, counts), jnp.where(accept, after, residual)
+        return counts, residual, keep.at[group].set(accept)
+
+    counts = tally(tally(labels, n), n + 1)
+    start = counts, log_residual(prior, factors, counts), jnp.ones(len(old), bool)
+    return lax.fori_loop(0, jnp.sum(changed >= 0), step, start)[2]

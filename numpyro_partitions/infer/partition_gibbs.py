@@ -1,0 +1,217 @@
+"""The kernel for one partition site."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jax import Array, lax, random
+import jax.numpy as jnp
+
+from numpyro_partitions._checks import check_count
+from numpyro_partitions.distributions.blocks import MAX_BLOCK_SIZE
+from numpyro_partitions.distributions.partition import Factors
+from numpyro_partitions.infer.block import Block
+from numpyro_partitions.infer.model import Program, Survey, Values, survey
+from numpyro_partitions.infer.moves import general, pairs
+from numpyro_partitions.infer.moves.allocation import allocated_split_merge
+from numpyro_partitions.infer.moves.blocked import blocked_gibbs
+from numpyro_partitions.infer.moves.ordering import describe, random_order
+from numpyro_partitions.infer.moves.sequential import sequential_gibbs
+from numpyro_partitions.infer.moves.target import Target
+from numpyro_partitions.infer.start import Starter, init_near_mean
+from numpyro_partitions.infer.structure import Structure, analyse
+from numpyro_partitions.partitions.grouping import order_by
+from numpyro_partitions.partitions.labels import canonical, leaders, tally
+
+_PAIRS = {"split_merge": pairs.split_merge, "chaperones": pairs.chaperones, "detach": pairs.detach}
+_PARALLEL = ("blocked", *_PAIRS)
+_SEQUENTIAL = ("sequential", "allocated_split_merge")
+_GENERAL = ("reallocate", "redeal")
+
+#: Above this many items in small clusters, a sequential sweep's n k cost is too high.
+_MANY_ITEMS = 2000
+_SPLITS_PER_SWEEP = 2
+_MAX_GENERAL_STEPS = 1000
+_GAP_STEPS = 10
+
+
+class PartitionState(NamedTuple):
+    z: Values
+    rng_key: Array
+
+
+class PartitionGibbs(Block):
+    """Updates one partition site, alone or as a block of :class:`numpyro.infer.Gibbs`.
+
+    It takes the fastest moves that the model's structure proves valid; see :meth:`explain`.
+
+    :param moves: names of the moves to make instead: "blocked", "split_merge", "chaperones" and
+        "detach" for many small clusters; "sequential" and "allocated_split_merge" for a few large
+        ones; "reallocate" and "redeal" for any model.
+    :param num_sweeps: sweeps over the items in each draw; by default 4 if blocked, otherwise 1.
+    :param block_size: items in a block, from 2 to 32. It affects speed, never the posterior.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        *,
+        moves: Sequence[str] | None = None,
+        num_sweeps: int | None = None,
+        block_size: int = 16,
+    ) -> None:
+        super().__init__(model)
+        known = _PARALLEL + _SEQUENTIAL + _GENERAL
+        self._asked = (
+            None if moves is None else (moves,) if isinstance(moves, str) else tuple(moves)
+        )
+        if self._asked is not None and (not self._asked or set(self._asked) - set(known)):
+            raise ValueError(f"`moves` must name one or more of {known}, not {moves}.")
+        self._num_sweeps = None if num_sweeps is None else check_count("num_sweeps", num_sweeps)
+        self._block_size = check_count("block_size", block_size, minimum=2)
+        if block_size > MAX_BLOCK_SIZE:
+            raise ValueError(f"`block_size` must be at most {MAX_BLOCK_SIZE}, not {block_size}.")
+        self._planned: Program | None = None
+
+    def plan(self, program: Program, found: Survey, site: str) -> None:
+        """Choose the moves for `site`."""
+        self._structure = s = analyse(program, found, site)
+        valid = _valid_moves(s)
+        if invalid := [move for move in self._asked or () if move not in valid]:
+            raise ValueError(
+                f"The moves {invalid} do not apply to site '{site}'"
+                f"{', because ' + s.obstacle if s.obstacle else ''}. Choose among {valid}."
+            )
+        self._moves = self._asked or _best_moves(s, valid)
+        self._planned = program
+
+    @property
+    def starts_alone(self) -> bool:
+        """Whether singletons are the start to use. Blocked moves join faster than they separate."""
+        return self._structure.full_support and not set(self._moves).isdisjoint(_PARALLEL)
+
+    def explain(self) -> str:
+        """The moves that the last run made, and why."""
+        if self._planned is None:
+            raise RuntimeError("The moves depend on the model's arguments. Run the kernel first.")
+        s = self._structure
+        uses = [f"'{term}' factorises over clusters" for term in s.by_cluster]
+        uses += [f"'{term}' factorises over items" for term in s.by_item]
+        reason = s.obstacle or " and ".join(uses) or "no other site depends on it"
+        path = "general" if set(self._moves) <= set(_GENERAL) else "fast"
+        return f"{s.site}: {path} moves ({', '.join(self._moves)}), because {reason}."
+
+    def start(self, key: Array, num_warmup: int, values: Values | None, program: Program) -> Any:
+        key, for_start = random.split(key)
+        if not (values and program.is_same_call(self._planned)):
+            own = survey(program)
+            if len(own.shapes) != 1 or not own.labels:
+                raise ValueError(
+                    f"PartitionGibbs updates one partition site, but it was given {[*own.shapes]}. "
+                    "Use `AutoGibbs(model)`, or give each other site a block of `Gibbs`."
+                )
+            (site,) = own.labels
+            self.plan(program.unconditioned(), survey(program.unconditioned()), site)
+            alone = [site] if self.starts_alone else []
+            values = Starter(program, own, init_near_mean, alone)(for_start, values)
+        labels = jnp.asarray(values[self._structure.site], jnp.int32)
+        return PartitionState({self._structure.site: self._tidy(labels)}, key)
+
+    def _tidy(self, labels: Array) -> Array:
+        return labels if self._structure.num_slots else canonical(labels)
+
+    def step(self, key: Array, state: PartitionState, program: Program) -> PartitionState:
+        s, moves = self._structure, set(self._moves)
+        labels = state.z[s.site]
+        keys = random.split(key, 3)
+        if moves & set(_PARALLEL):
+            labels = self._tidy(self._parallel(keys[0], labels, s.target(program, labels)))
+        if moves & set(_SEQUENTIAL):
+            labels = self._sequential(keys[1], labels, s.target(program, labels))
+        if moves & set(_GENERAL):
+            labels = self._general(keys[2], labels, program)
+        return state._replace(z={s.site: labels})
+
+    def _parallel(self, key: Array, labels: Array, target: Target) -> Array:
+        fields = describe(target)
+        proposers = [move for name, move in _PAIRS.items() if name in self._moves]
+        blocked = "blocked" in self._moves
+        sweeps = self._num_sweeps or 4
+
+        def pair_move(key: Array, labels: Array, factors: Factors, order: Array) -> Array:
+            for_kind, for_proposal, for_test = random.split(key, 3)
+            kind = random.randint(for_kind, (), 0, len(proposers))
+            proposal = lax.switch(kind, proposers, for_proposal, labels, order, fields.codes)
+            return pairs.decide(for_test, labels, proposal, target, factors)
+
+        def sweep(labels: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+            turn, (for_order, for_blocks, for_pairs) = inputs
+            order = random_order(for_order, fields)
+            if blocked:
+                labels = blocked_gibbs(for_blocks, labels, target, factors, order, self._block_size)
+            if proposers:  # these cost about a blocked sweep, and matter less
+                due = (turn % 4 == 0) | (not blocked)
+                arguments = for_pairs, labels, factors, order
+                labels = lax.cond(due, lambda: pair_move(*arguments), lambda: labels)
+            return labels, None
+
+        key, for_factors = random.split(key)
+        factors = _factors(for_factors, labels, target, product=True)
+        inputs = jnp.arange(sweeps), random.split(key, (sweeps, 3))
+        return lax.scan(sweep, leaders(labels), inputs)[0]
+
+    def _sequential(self, key: Array, labels: Array, target: Target) -> Array:
+        def sweep(labels: Array, key: Array) -> tuple[Array, None]:
+            for_factors, for_items, for_order, for_splits = random.split(key, 4)
+            factors = _factors(for_factors, labels, target, product=False)
+            if "allocated_split_merge" in self._moves:
+                order = order_by(random.uniform(for_order, labels.shape), 12)
+                labels = lax.scan(
+                    lambda z, key: (allocated_split_merge(key, z, target, factors, order), None),
+                    labels,
+                    random.split(for_splits, _SPLITS_PER_SWEEP),
+                )[0]
+            if "sequential" in self._moves:
+                labels = sequential_gibbs(for_items, labels, target, factors)
+            return self._tidy(labels), None
+
+        return lax.scan(sweep, labels, random.split(key, self._num_sweeps or 1))[0]
+
+    def _general(self, key: Array, labels: Array, program: Program) -> Array:
+        s = self._structure
+        count = min(2 * s.num_items, _MAX_GENERAL_STEPS) * (self._num_sweeps or 1)
+        steps: dict[general.Proposer, int] = {}
+        if "reallocate" in self._moves:
+            steps[general.reallocate] = count
+        if "redeal" in self._moves:
+            steps[general.redeal] = _GAP_STEPS + (
+                count // 4 if set(self._moves) <= set(_GENERAL) else 0
+            )
+
+        def log_density(labels: Array) -> Array:
+            return program.log_density({s.site: labels}, s.terms)
+
+        return general.metropolis(key, labels, log_density, s.num_slots, steps)
+
+
+def _factors(key: Array, labels: Array, target: Target, product: bool) -> Factors:
+    sizes = tally(labels, target.num_slots or labels.size)
+    return target.prior.factors(key, tally(sizes - 1, labels.size), product)
+
+
+def _valid_moves(s: Structure) -> tuple[str, ...]:
+    if s.obstacle:
+        return _GENERAL
+    parallel = () if s.num_slots else _PARALLEL if s.has_blocks else tuple(_PAIRS)
+    return parallel + (_SEQUENTIAL if s.has_statistics else ()) + _GENERAL
+
+
+def _best_moves(s: Structure, valid: tuple[str, ...]) -> tuple[str, ...]:
+    if s.obstacle:
+        return _GENERAL
+    many_small = s.microclustering and s.num_items > _MANY_ITEMS and not s.num_slots
+    if s.has_statistics and not many_small:
+        # With fixed atoms and nothing integrated out, a split is almost never accepted.
+        moves: tuple[str, ...] = _SEQUENTIAL[:1] if s.by_item and not s.by_cluster else _SEQUENTIAL
+    else:
+        moves = tuple(move for move in _PARALLEL if move in valid)
+    return moves if s.full_support else (*moves, "redeal")

@@ -1,0 +1,66 @@
+"""Each move alone, and their compositions, against enumerated posteriors."""
+
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from numpyro_partitions import distributions as pdist
+from numpyro_partitions.infer import PartitionGibbs, partition_gibbs
+from numpyro_partitions.infer.moves import pairs
+from tests.core.six_records import RECORDS, linkage
+from tests.exact import LEVEL
+from tests.kernels import Trial, enumerate_posterior
+
+
+def test_the_enumerated_posterior_is_the_reference_one(reference, x64):
+    expected = json.loads((reference / "entity_resolution/expected.json").read_text())
+    expected = expected["exact_six_records"]
+    np.testing.assert_array_equal(RECORDS + 1, expected["x"])
+    states, probs = enumerate_posterior(linkage(), 6)
+    together = np.tensordot(probs, states[:, :, None] == states[:, None], 1)
+    np.testing.assert_allclose(together, expected["exact"]["coclustering"], rtol=1e-9)
+    np.testing.assert_allclose(np.bincount(states.max(1), probs), expected["exact"]["P_K"], 1e-9)
+
+
+@pytest.mark.parametrize(
+    "move", ["blocked", "split_merge", "chaperones", "detach", "reallocate", "redeal"]
+)
+def test_each_move_alone(move):
+    # Blocks of 4 leave padding, and freeze the clusters that straddle two blocks.
+    Trial(PartitionGibbs(linkage(), moves=[move], block_size=4)).assert_invariant()
+
+
+def test_a_move_without_its_hastings_term_fails(monkeypatch):
+    def broken(*arguments):
+        proposal = pairs.split_merge(*arguments)
+        return proposal._replace(log_ratio=jnp.zeros_like(proposal.log_ratio))
+
+    monkeypatch.setitem(partition_gibbs._PAIRS, "split_merge", broken)
+    assert Trial(PartitionGibbs(linkage(), moves=["split_merge"])).invariance_p() < LEVEL**2
+
+
+def test_default_moves_reach_the_posterior_with_missing_values():
+    records = np.where(np.eye(6, 3, k=-1) + np.eye(6, 3, k=-3), -1, RECORDS)
+    records[5] = -1
+    model = linkage(lambda: pdist.ESCD(6, 2.0, 0.5, 3.0), np.array([0.1, 0.4, 1.0]), records)
+    trial = Trial(PartitionGibbs(model), chains=5000)
+    trial.assert_invariant(1)
+    trial.assert_converges()
+
+
+@pytest.mark.slow
+def test_clusters_larger_than_a_block_are_built():
+    model = linkage(lambda: pdist.CRP(6, 0.1, 0.3), 0.6)
+    trial = Trial(PartitionGibbs(model, block_size=2, num_sweeps=1), chains=2000)
+    assert trial.probs[0] > 0.1
+    trial.assert_converges(200)
+
+
+@pytest.mark.slow
+def test_forbidden_sizes_are_crossed():
+    # From three pairs to two triples, no move on two clusters will do.
+    model = linkage(lambda: pdist.ESC(6, np.array([0.0, 0.6, 0.4])), 0.6)
+    trial = Trial(PartitionGibbs(model, num_sweeps=1), chains=500)
+    trial.assert_converges(300)
