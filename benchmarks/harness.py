@@ -14,6 +14,7 @@ import time
 from typing import Any, NamedTuple
 
 import jax
+from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).parents[1]
 
@@ -49,7 +50,10 @@ class Run(NamedTuple):
 def use_one_core() -> None:
     """Call before JAX computes anything: idle threads that spin would count as CPU time."""
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+        core = max(os.sched_getaffinity(0))
+        for thread in os.listdir("/proc/self/task"):  # BLAS has started its own already
+            os.sched_setaffinity(int(thread), {core})
+    threadpool_limits(1)
 
 
 def cpu_time(call: Callable[[], Any]) -> tuple[float, Any]:

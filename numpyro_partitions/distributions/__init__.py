@@ -1,17 +1,31 @@
 """NumPyro distributions over partitions and other discrete structures."""
 
 from numpyro_partitions.distributions.collapsed import Collapsed
+from numpyro_partitions.distributions.collapsed_discrete import (
+    CollapsedBernoulli,
+    CollapsedCategorical,
+    CollapsedPoisson,
+)
+from numpyro_partitions.distributions.collapsed_normal import (
+    CollapsedMultivariateNormal,
+    CollapsedNormal,
+)
 from numpyro_partitions.distributions.crp import CRP
+from numpyro_partitions.distributions.curves import LorenzCurve, Spline
 from numpyro_partitions.distributions.distorted import DistortedCategorical
 from numpyro_partitions.distributions.ergm import ERGM
 from numpyro_partitions.distributions.esc import ESC, ESCD, ESCNB
 from numpyro_partitions.distributions.esc_joint import sample_joint
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood
+from numpyro_partitions.distributions.lorenz_ip import LorenzIP
+from numpyro_partitions.distributions.lorenz_partition import LorenzPartition
+from numpyro_partitions.distributions.mfm import MFM
 from numpyro_partitions.distributions.partition import (
     ExchangeablePartition,
     Factors,
     PartitionDistribution,
 )
+from numpyro_partitions.distributions.uniform_sizes import UniformSizes
 
 __all__ = [
     "CRP",
@@ -19,11 +33,22 @@ __all__ = [
     "ESC",
     "ESCD",
     "ESCNB",
+    "MFM",
     "ClusterLikelihood",
     "Collapsed",
+    "CollapsedBernoulli",
+    "CollapsedCategorical",
+    "CollapsedMultivariateNormal",
+    "CollapsedNormal",
+    "CollapsedPoisson",
     "DistortedCategorical",
     "ExchangeablePartition",
     "Factors",
+    "LorenzCurve",
+    "LorenzIP",
+    "LorenzPartition",
     "PartitionDistribution",
+    "Spline",
+    "UniformSizes",
     "sample_joint",
 ]

@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array, random
+from jax import Array, lax, random
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from numpyro_partitions.distributions._batch import draw
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood, below_count
+from numpyro_partitions.distributions.partition import ExchangeablePartition, distinct_sizes
 from numpyro_partitions.partitions.labels import tally
 
 
@@ -68,6 +69,38 @@ class Collapsed(ClusterLikelihood):
         sizes, totals = self.totals(labels, self.check_value(value))
         drawn = jax.vmap(self.draw_parameters)(random.split(key, labels.size), sizes, totals)
         return {name: values[labels] for name, values in drawn.items()}
+
+    def log_predictive(
+        self, new: ArrayLike, value: ArrayLike, prior: ExchangeablePartition
+    ) -> Array:
+        """The log density of one more item at each row of `new`, given the labels and the data.
+
+        :param prior: the partition prior for n + 1 items, which says where that item would sit.
+        """
+        labels = below_count(self.labels)
+        n = labels.size
+        if not isinstance(prior, ExchangeablePartition) or prior.num_items != n + 1:
+            raise ValueError(f"`prior` must be an exchangeable prior for {n + 1} items, one more.")
+        new = jnp.asarray(new)
+        if new.shape[1:] != self.event_shape[1:] or new.ndim != self.event_dim:
+            raise ValueError(f"Each row of `new` must have shape {self.event_shape[1:]}.")
+        sizes, totals = self.totals(labels, self.check_value(value))
+        sizes, totals = jnp.pad(sizes, (0, 1)), jnp.pad(totals, [(0, 1), (0, 0)])
+        counts = tally(sizes.astype(jnp.int32), n + 2)
+
+        def after_joining(size: Array) -> Array:
+            grown = counts.at[size].add(-1).at[size + 1].add(1)
+            return prior.log_weight_of_sizes(*distinct_sizes(grown[1:]))
+
+        options = jnp.pad(distinct_sizes(counts[1:])[0], (0, 1))
+        by_size = jnp.zeros(n + 1).at[options].set(lax.map(after_joining, options))
+        seats = jnp.where((sizes > 0).at[n].set(True), by_size[sizes.astype(jnp.int32)], -jnp.inf)
+
+        def density(item: Array) -> Array:
+            gains = jax.vmap(self.log_gain, (0, 0, None))(sizes, totals, item)
+            return jax.nn.logsumexp(jax.nn.log_softmax(seats) + gains)
+
+        return lax.map(density, self.statistics(new))
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         return draw(_sample_one, self, key, tuple(sample_shape))

@@ -1,4 +1,4 @@
-"""The support of distributions over label vectors."""
+"""The supports of distributions over labels and over cluster sizes."""
 
 from typing import Any
 
@@ -41,3 +41,23 @@ class Labels(Constraint):
 
     def __hash__(self) -> int:
         return hash((self.num_items, self.num_labels))
+
+
+class Sizes(Constraint):
+    """Vectors of positive integers that sum to `num_items`."""
+
+    is_discrete = True
+    event_dim = 1
+
+    def __init__(self, num_items: int) -> None:
+        self.num_items = num_items
+
+    def __call__(self, x: Any) -> Any:
+        return ((x >= 1) & (x % 1 == 0)).all(-1) & (x.sum(-1) == self.num_items)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        ones = jnp.ones(jnp.shape(prototype), jnp.int32)
+        return ones.at[..., -1].add(self.num_items - ones.shape[-1])
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (), ((), {"num_items": self.num_items})

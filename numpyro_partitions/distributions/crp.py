@@ -6,10 +6,11 @@ from jax.typing import ArrayLike
 import numpy as np
 from numpyro.distributions import constraints
 
-from numpyro_partitions._checks import check_values, concrete
-from numpyro_partitions.distributions._batch import broadcast_parameters
+from numpyro_partitions._checks import check_count, check_values, concrete
+from numpyro_partitions.distributions._batch import broadcast_parameters, over_parameters
 from numpyro_partitions.distributions._gamma import log_gamma_draws
 from numpyro_partitions.distributions.partition import ExchangeablePartition, Factors
+from numpyro_partitions.exact import crp_clusters
 from numpyro_partitions.exact.special import log_gamma, log_multichoose, log_rising
 
 
@@ -56,6 +57,21 @@ class CRP(ExchangeablePartition):
             )
         super().__init__(
             num_items, self.discount.shape, normalize=normalize, validate_args=validate_args
+        )
+
+    @classmethod
+    def with_num_clusters(cls, num_items: int, mean: float, sd: float | None = None) -> "CRP":
+        """The CRP whose number of clusters has this mean and, by way of a discount, this sd.
+
+        >>> round(float(CRP.with_num_clusters(100, mean=5.0).concentration), 3)
+        0.948
+        """
+        return cls(num_items, *crp_clusters.solve(check_count("num_items", num_items), mean, sd))
+
+    def num_clusters_log_probs(self) -> Array:
+        """log P(k) for k = 1, ..., n, for up to 20,000 items."""
+        return over_parameters(
+            lambda d: crp_clusters.log_probs(d.num_items, d.concentration, d.discount), self
         )
 
     def _log_size(self, sizes: Array) -> Array:

@@ -122,7 +122,7 @@ class DistortedCategorical(ClusterLikelihood):
         validate_args: bool | None = None,
     ) -> None:
         probs, distortion = check_fields(probs, distortion)
-        batch = lax.broadcast_shapes(np.shape(labels)[:-1], probs.shape[:-2], distortion.shape[:-1])
+        batch = lax.broadcast_shapes(probs.shape[:-2], distortion.shape[:-1])
         self.probs, self.distortion = expand(probs, batch, 2), expand(distortion, batch, 1)
         super().__init__(labels, probs.shape[-2:-1], batch, validate_args=validate_args)
 
@@ -184,7 +184,7 @@ def _cluster_log_probs(
 ) -> Array:
     log_probs, distorted, gains = d._cells(value)
     evidence = log_evidence(labels, log_probs[..., None], (repeats * gains)[..., None])
-    return evidence.sum(1) + jax.ops.segment_sum(distorted.sum(1), labels, labels.size)
+    return evidence.sum(1) + jax.ops.segment_sum((repeats * distorted).sum(1), labels, labels.size)
 
 
 def _sample_one(d: DistortedCategorical, key: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 from jax import Array, lax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+import numpy as np
 
 from numpyro_partitions._checks import concrete
 from numpyro_partitions.distributions._batch import Extensible, over_values
@@ -34,9 +35,14 @@ class ClusterLikelihood(Extensible):
     ) -> None:
         # Labels from `.labelled(K)` may exceed the number of items, so only their sign is checked.
         labels = as_labels(labels, limit=jnp.iinfo(jnp.int32).max)
-        batch_shape = lax.broadcast_shapes(labels.shape[:-1], batch_shape)
-        self.labels = expand(labels, batch_shape, 1)
-        super().__init__(batch_shape, (labels.shape[-1], *item_shape), validate_args=validate_args)
+        shape = lax.broadcast_shapes(labels.shape[:-1], batch_shape)
+        for name, value in list(vars(self).items()):
+            if shape != batch_shape and isinstance(value, Array | np.ndarray | float):
+                setattr(
+                    self, name, expand(jnp.asarray(value), shape, np.ndim(value) - len(batch_shape))
+                )
+        self.labels = expand(labels, shape, 1)
+        super().__init__(shape, (labels.shape[-1], *item_shape), validate_args=validate_args)
 
     def cluster_log_probs(self, labels: Array, value: Array) -> Array:
         """The log likelihood of the items with each label below n; zero for labels not in use."""
@@ -56,8 +62,8 @@ class ClusterLikelihood(Extensible):
         shape = jnp.shape(value) if known is None else known.shape
         if shape[-self.event_dim :] != self.event_shape:
             raise ValueError(
-                f"{type(self).__name__} needs data of shape {self.event_shape}, with one row for "
-                f"each label, but got {shape}."
+                f"{type(self).__name__} needs data of shape {self.event_shape}, but got {shape}. "
+                "There is a row for each label, and the parameters' shape sets the rest."
             )
         if known is not None and known.dtype.kind not in "biuf":
             raise ValueError(

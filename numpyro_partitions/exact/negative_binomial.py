@@ -33,7 +33,7 @@ def _has_converged(n: Array, r: Array, p: Array) -> Array:
     function: a branch point at 1 / p and, for r > 2, a pair of poles.
     """
     pole = 0.5 * jnp.log1p(4 * (1 - p) * (jnp.sin(jnp.pi / jnp.maximum(r, 2.0)) / p) ** 2)
-    return n * jnp.minimum(-jnp.log(p), pole) > 10 - math.log(jnp.finfo(float).eps)
+    return n * jnp.minimum(-jnp.log(p), pole) > 10 - math.log(jnp.finfo(p.dtype).eps)
 
 
 def _series(n: Array, r: Array, p: Array) -> Array:

@@ -15,8 +15,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from numpyro_partitions.distributions.labelled import Labelled
-from numpyro_partitions.infer.block import philox
-from numpyro_partitions.infer.compose import Choice, Settings, choose_blocks
+from numpyro_partitions.infer.block import Choice, philox
+from numpyro_partitions.infer.compose import Settings, choose_blocks
 from numpyro_partitions.infer.model import Program, Values, survey
 from numpyro_partitions.infer.start import Starter, init_near_mean
 from numpyro_partitions.partitions.labels import tally

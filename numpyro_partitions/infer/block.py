@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 import copy
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from jax import Array, random
 from numpyro.infer.mcmc import MCMCKernel
@@ -70,3 +70,11 @@ class Block(MCMCKernel):
 
     def get_constrain_fn(self, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Callable:
         return identity
+
+
+class Choice(NamedTuple):
+    """A block, the sites that it updates, and one line that tells the user why."""
+
+    kernel: Block
+    sites: tuple[str, ...]
+    reason: str

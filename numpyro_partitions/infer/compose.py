@@ -9,7 +9,8 @@ from numpyro.infer.hmc import hmc
 from numpyro_partitions.distributions.labelled import Labelled
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood
 from numpyro_partitions.distributions.partition import PartitionDistribution
-from numpyro_partitions.infer.block import Block
+from numpyro_partitions.infer import exchange, label_gibbs
+from numpyro_partitions.infer.block import Choice
 from numpyro_partitions.infer.continuous import NoUTurn, RandomWalk
 from numpyro_partitions.infer.discrete import DiscreteWalk
 from numpyro_partitions.infer.model import Program, Survey
@@ -34,12 +35,6 @@ class Settings(NamedTuple):
             raise ValueError(f"`nuts` holds {sorted(unknown)}, which are not options of NUTS.")
         PartitionGibbs(model, **self.partition)
         return self
-
-
-class Choice(NamedTuple):
-    kernel: Block
-    sites: tuple[str, ...]
-    reason: str
 
 
 def _linked(names: Sequence[str], survey: Survey) -> list[tuple[str, ...]]:
@@ -87,8 +82,9 @@ def _continuous(
 def choose_blocks(program: Program, survey: Survey, settings: Settings) -> list[Choice]:
     if not survey.shapes:
         raise ValueError("The model has no latent site to sample.")
-    choices = []
-    for name in survey.shapes:
+    choices = label_gibbs.claim(program, survey) + exchange.claim(program, survey)
+    free = [name for name in survey.shapes if not any(name in c.sites for c in choices)]
+    for name in free:
         if name in survey.labels:
             kernel = PartitionGibbs(program.model, **settings.partition)
             kernel.plan(program, survey, name)
@@ -96,5 +92,5 @@ def choose_blocks(program: Program, survey: Survey, settings: Settings) -> list[
         elif name in survey.discrete:
             reason = f"{name}: Metropolis on each entry, because it is discrete."
             choices.append(Choice(DiscreteWalk(program.model, survey, name), (name,), reason))
-    continuous = [name for name in survey.shapes if name not in survey.discrete]
+    continuous = [name for name in free if name not in survey.discrete]
     return choices + _continuous(continuous, program, survey, settings)

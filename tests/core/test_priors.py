@@ -111,10 +111,11 @@ def test_the_closed_forms_equal_the_renewal_recursion(x64):
     for r, p in itertools.product([1e-6, 0.1, 2.5, 100, 3e3], [1e-6, 0.2, 0.8, 0.999, 1 - 1e-7]):
         np.testing.assert_allclose(*both(r, p), rtol=1e-9, atol=1e-9)
     law = jnp.log(jnp.array([0.001, 0.9, 0.099]))
-    assert renewal.log_renewal(law, 601) == pytest.approx(renewal.log_renewal_table(law, 601)[-1])
+    by_squaring = jax.jit(renewal.log_renewal, static_argnums=1)(law, 601)
+    np.testing.assert_allclose(by_squaring, renewal.log_renewal_table(law, 601)[-1], rtol=1e-9)
     shapes = negative_binomial.log_size_prob(jnp.arange(1, 61), 3.0, 0.5)
     unit = jax.jit(dirichlet_renewal.log_hit_unit)(shapes)
-    assert jax.jit(dirichlet_renewal.log_hit)(shapes, 1.0) == pytest.approx(unit, rel=1e-11)
+    assert jax.jit(dirichlet_renewal.log_hit)(shapes, 1.0) == pytest.approx(float(unit), rel=1e-11)
 
 
 def test_large_draws_follow_the_size_law():

@@ -1,0 +1,162 @@
+"""Mixtures of categories and counts with each cluster's parameters integrated out.
+
+Parameters with a leading axis of length d give data `[n, d]`, with columns independent within a
+cluster. A missing value is -1.
+"""
+
+from typing import Any
+
+import jax
+from jax import Array, random
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+import numpy as np
+import numpyro.distributions as dist
+
+from numpyro_partitions._checks import check_positive, check_values
+from numpyro_partitions.distributions._batch import broadcast_parameters
+from numpyro_partitions.distributions.collapsed import Collapsed
+from numpyro_partitions.exact.special import log_gamma, log_rising
+
+
+class _Discrete(Collapsed):
+    @property
+    def _largest(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def support(self) -> dist.constraints.Constraint:
+        codes = dist.constraints.integer_interval(-1, self._largest)
+        return dist.constraints.independent(codes, self.event_dim)
+
+    def check_value(self, value: Any) -> Array:
+        data, top = super().check_value(value), self._largest
+        rule = f"whole numbers from 0 to {top:,}, or -1 where missing"
+        check_values("data", value, lambda x: (x >= -1) & (x <= top) & (np.floor(x + 0) == x), rule)
+        return data.astype(jnp.int32)
+
+    def match_codes(self, value: Array) -> Array:
+        return value.reshape(len(value), -1)
+
+
+class CollapsedCategorical(_Discrete):
+    """Categorical clusters under a Dirichlet prior: a latent class model.
+
+    :param concentration: the Dirichlet's parameters, `[categories]` or `[d, categories]`.
+
+    >>> d = CollapsedCategorical(jnp.array([0, 0]), jnp.ones(3))
+    >>> round(float(jnp.exp(d.log_prob(jnp.array([2, 2])))), 4)
+    0.1667
+    """
+
+    def __init__(
+        self, labels: ArrayLike, concentration: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
+        check_positive("concentration", concentration)
+        self.concentration = jnp.asarray(concentration, float)
+        if self.concentration.ndim == 0:
+            raise ValueError(
+                "`concentration` needs an entry for each category, as in `jnp.ones(3)`."
+            )
+        super().__init__(labels, self.concentration.shape[:-1], validate_args=validate_args)
+
+    @property
+    def _largest(self) -> int:
+        return self.concentration.shape[-1] - 1
+
+    def statistics(self, value: Array) -> Array:
+        return jax.nn.one_hot(value.astype(int), self._largest + 1).reshape(len(value), -1)
+
+    def log_marginal(self, size: Array, total: Array) -> Array:
+        prior, counts = self.concentration, total.reshape(self.concentration.shape)
+        return log_rising(prior, counts).sum() - log_rising(prior.sum(-1), counts.sum(-1)).sum()
+
+    def log_gain(self, size: Array, total: Array, item: Array) -> Array:
+        weights = self.concentration + total.reshape(self.concentration.shape)
+        seen = item.reshape(weights.shape)
+        chance = jnp.sum(seen * weights, axis=-1) / weights.sum(-1)
+        return jnp.log(jnp.where(seen.sum(-1) > 0, chance, 1.0)).sum()
+
+    def draw_parameters(self, key: Array, size: Array, total: Array) -> dict[str, Array]:
+        weights = self.concentration + total.reshape(self.concentration.shape)
+        return {"probs": random.dirichlet(key, weights)}
+
+    def component(self, **parameters: Any) -> dist.Distribution:
+        return dist.Categorical(**parameters).to_event(self.event_dim - 1)
+
+
+class CollapsedBernoulli(CollapsedCategorical):
+    """Clusters of zeros and ones under a Beta(`concentration1`, `concentration0`) prior.
+
+    >>> round(float(jnp.exp(CollapsedBernoulli(jnp.array([0, 0])).log_prob(jnp.array([1, 1])))), 4)
+    0.3333
+    """
+
+    def __init__(
+        self,
+        labels: ArrayLike,
+        concentration1: ArrayLike = 1.0,
+        concentration0: ArrayLike = 1.0,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        check_positive("concentration1", concentration1)
+        check_positive("concentration0", concentration0)
+        both = broadcast_parameters(concentration0=concentration0, concentration1=concentration1)
+        super().__init__(labels, jnp.stack(both, axis=-1), validate_args=validate_args)
+
+    def draw_parameters(self, key: Array, size: Array, total: Array) -> dict[str, Array]:
+        return {"probs": super().draw_parameters(key, size, total)["probs"][..., 1]}
+
+    def component(self, **parameters: Any) -> dist.Distribution:
+        return dist.Bernoulli(**parameters).to_event(self.event_dim - 1)
+
+
+class CollapsedPoisson(_Discrete):
+    """Poisson clusters whose rates have a Gamma(`concentration`, `rate`) prior.
+
+    >>> round(float(jnp.exp(CollapsedPoisson(jnp.array([0])).log_prob(jnp.array([1])))), 3)
+    0.25
+    """
+
+    def __init__(
+        self,
+        labels: ArrayLike,
+        concentration: ArrayLike = 1.0,
+        rate: ArrayLike = 1.0,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        check_positive("concentration", concentration)
+        check_positive("rate", rate)
+        self.concentration, self.rate = broadcast_parameters(concentration=concentration, rate=rate)
+        super().__init__(labels, self.rate.shape, validate_args=validate_args)
+
+    @property
+    def _largest(self) -> int:
+        return 2**31 - 1
+
+    def statistics(self, value: Array) -> Array:
+        columns = value.reshape(len(value), -1)
+        counts = jnp.maximum(columns, 0).astype(float)
+        return jnp.concatenate([columns >= 0, counts, log_gamma(counts + 1)], axis=1)
+
+    def _posterior(self, total: Array) -> tuple[Array, Array]:
+        seen, counts, _ = total.reshape(3, *self.rate.shape)
+        return self.concentration + counts, self.rate + seen
+
+    def log_marginal(self, size: Array, total: Array) -> Array:
+        return self.log_gain(size, jnp.zeros_like(total), total)
+
+    def log_gain(self, size: Array, total: Array, item: Array) -> Array:
+        shape, rate = self._posterior(total)
+        seen, counts, factorials = item.reshape(3, *self.rate.shape)
+        result = log_rising(shape, counts) - shape * jnp.log1p(seen / rate)
+        return jnp.sum(result - counts * jnp.log(rate + seen) - factorials)
+
+    def draw_parameters(self, key: Array, size: Array, total: Array) -> dict[str, Array]:
+        shape, rate = self._posterior(total)
+        return {"rate": random.gamma(key, shape) / rate}
+
+    def component(self, **parameters: Any) -> dist.Distribution:
+        return dist.Poisson(**parameters).to_event(self.event_dim - 1)
