@@ -63,3 +63,15 @@ class Trial:
         """Chains that all start in the least likely state must reach the whole posterior."""
         worst = np.argmin(np.where(self.probs > 0, self.probs, np.inf))
         assert chi_square_p(self.run(np.full(self.chains, worst), steps), self.probs) > LEVEL
+
+
+def run_chains(kernel, starts, data, steps):
+    """Step many chains of `AutoGibbs`, each with its own start and its own row of `data`."""
+
+    def chain(key, start, row):
+        state = kernel.init(key, 0, start, (row,), {})
+        return lax.fori_loop(0, steps, lambda _, s: kernel.sample(s, (row,), {}), state).z
+
+    return jax.device_get(
+        jax.jit(jax.vmap(chain))(random.split(random.key(1), len(data)), starts, data)
+    )

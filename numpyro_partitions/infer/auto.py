@@ -136,8 +136,10 @@ class AutoGibbs(MCMCKernel):
         self, state: AutoState, args: tuple, kwargs: dict[str, Any] | None
     ) -> AutoState:
         # `MCMC.run` after `warmup` replaces only the outer key, so all others derive from it.
-        key, *keys = random.split(philox(state.rng_key), len(state.block_states) + 1)
-        blocks = tuple(b._replace(rng_key=k) for b, k in zip(state.block_states, keys, strict=True))
+        key, *keys = random.split(state.rng_key, len(state.block_states) + 1)
+        blocks = tuple(
+            b._replace(rng_key=philox(k)) for b, k in zip(state.block_states, keys, strict=True)
+        )
         new = self._gibbs.sample(GibbsState({}, blocks, key), args, kwargs)
         diverging = jnp.array([getattr(b, "diverging", False) for b in new.block_states]).any()
         fresh = {

@@ -56,9 +56,9 @@ class Block(MCMCKernel):
         return self.start(philox(rng_key), num_warmup, init_params, program)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Any:
-        rng_key, key = random.split(philox(state.rng_key))
+        rng_key, key = random.split(state.rng_key)
         program = Program(self._model, model_args, model_kwargs)
-        return self.step(key, state, program)._replace(rng_key=rng_key)
+        return self.step(philox(key), state, program)._replace(rng_key=rng_key)
 
     def refresh(self, state: Any, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Any:
         return state
