@@ -1,7 +1,21 @@
 """Tables, networks and trees as arrays: the only code that reads files."""
 
+from numpyro_partitions.data.links import read_clusters, read_pairs
 from numpyro_partitions.data.networks import Networks
 from numpyro_partitions.data.records import Records, encode_records
-from numpyro_partitions.data.table import read_table, write_table
+from numpyro_partitions.data.table import check_outputs, read_table, write_table
+from numpyro_partitions.data.typos import Typos, column_kinds, find_typos
 
-__all__ = ["Networks", "Records", "encode_records", "read_table", "write_table"]
+__all__ = [
+    "Networks",
+    "Records",
+    "Typos",
+    "check_outputs",
+    "column_kinds",
+    "encode_records",
+    "find_typos",
+    "read_clusters",
+    "read_pairs",
+    "read_table",
+    "write_table",
+]

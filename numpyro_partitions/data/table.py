@@ -215,6 +215,16 @@ def check_output(path: FilePath, inputs: FilePath | Iterable[FilePath | None] | 
     return path
 
 
+def check_outputs(paths: Iterable[FilePath | None], inputs: Iterable[FilePath | None] = ()) -> None:
+    """Raise now, before a long run, if a file could not be written or would replace another."""
+    inputs = list(inputs)
+    places = [check_output(path, inputs).resolve() for path in paths if path is not None]
+    if repeated := [place for place in places if places.count(place) > 1]:
+        raise ValueError(
+            f"Two results would be written to {repeated[0].name}. Give each its own file."
+        )
+
+
 def write_table(
     table: Any, path: FilePath, *, inputs: FilePath | Iterable[FilePath | None] | None = ()
 ) -> None:

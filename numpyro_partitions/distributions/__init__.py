@@ -13,6 +13,7 @@ from numpyro_partitions.distributions.collapsed_normal import (
 from numpyro_partitions.distributions.crp import CRP
 from numpyro_partitions.distributions.curves import LorenzCurve, Spline
 from numpyro_partitions.distributions.distorted import DistortedCategorical
+from numpyro_partitions.distributions.distorted_text import DistortedText
 from numpyro_partitions.distributions.ergm import ERGM
 from numpyro_partitions.distributions.esc import ESC, ESCD, ESCNB
 from numpyro_partitions.distributions.esc_joint import sample_joint
@@ -25,6 +26,7 @@ from numpyro_partitions.distributions.partition import (
     Factors,
     PartitionDistribution,
 )
+from numpyro_partitions.distributions.rules import link_rules
 from numpyro_partitions.distributions.uniform_sizes import UniformSizes
 
 __all__ = [
@@ -42,6 +44,7 @@ __all__ = [
     "CollapsedNormal",
     "CollapsedPoisson",
     "DistortedCategorical",
+    "DistortedText",
     "ExchangeablePartition",
     "Factors",
     "LorenzCurve",
@@ -50,5 +53,6 @@ __all__ = [
     "PartitionDistribution",
     "Spline",
     "UniformSizes",
+    "link_rules",
     "sample_joint",
 ]

@@ -37,9 +37,15 @@ def bit(item: Array) -> Array:
 
 def fold(reduce: Callable[..., Array], x: Array) -> Array:
     """Reduce over items or slots, keeping the axis."""
-    return reduce(x, axis=-2, keepdims=True)
+    return reduce(x, axis=-2, keepdims=True).astype(x.dtype)
 
 
 def pick(x: Array, slot: Array) -> Array:
     """The entry in each block's marked slot, keeping the axis."""
     return fold(jnp.sum, jnp.where(slot, x, 0))
+
+
+def masks(related: Array) -> Array:
+    """Turn booleans `[..., items, blocks]` into a bit mask for each block."""
+    bits = bit(jnp.arange(related.shape[-2]))[:, None]
+    return jnp.sum(jnp.where(related, bits, 0), axis=-2, dtype=jnp.uint32)

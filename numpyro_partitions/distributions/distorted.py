@@ -1,41 +1,13 @@
 """Categorical records that are noisy copies of their entity's values."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-from jax import Array, lax, random
+from jax import Array, lax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-import numpy as np
-from numpyro.distributions import constraints
 
-from numpyro_partitions._checks import check_values, concrete
-from numpyro_partitions.distributions._batch import draw
-from numpyro_partitions.distributions.blocks import bit, fold, pick
-from numpyro_partitions.distributions.likelihood import ClusterLikelihood, below_count, expand
-from numpyro_partitions.partitions.grouping import first_equal
-
-
-def log_evidence(labels: Array, log_probs: Array, gains: Array) -> Array:
-    """log(1 + sum_y theta_y (exp(gain_y) - 1)) for each label and field.
-
-    The arrays are `[n, fields, candidates]`. Each true value y that a cluster's records point to
-    has its gain in one entry, and every other entry has gain zero.
-    """
-    n = labels.size
-    weights = log_probs + gains
-    top = lax.stop_gradient(jnp.zeros(weights.shape[:2]).at[labels].max(weights.max(-1)))
-    terms = -jnp.exp(weights - top[labels, :, None]) * jnp.expm1(-gains)
-    return top + jnp.log(jnp.exp(-top) + jax.ops.segment_sum(terms.sum(-1), labels, n))
-
-
-@jax.jit
-def _repeats(labels: Array, value: Array) -> tuple[Array, Array]:
-    """How often a cluster has each value, at the value's first entry; and that entry's index."""
-    fields = value.shape[1]
-    first = first_equal(labels[:, None], value * fields + jnp.arange(fields))
-    counts = jnp.zeros(value.size).at[first].add((value >= 0).ravel())
-    return counts.reshape(value.shape), first.reshape(value.shape)
+from numpyro_partitions.distributions.blocks import bit, fold, masks, pick
+from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes
 
 
 class _Blocks(NamedTuple):
@@ -90,7 +62,7 @@ class _Blocks(NamedTuple):
         return self._with(slot, members, top, total)
 
 
-class DistortedCategorical(ClusterLikelihood):
+class DistortedCategorical(NoisyCopies):
     r"""Records whose fields copy their entity's true values or, if distorted, are drawn afresh.
 
     .. math::
@@ -108,11 +80,6 @@ class DistortedCategorical(ClusterLikelihood):
     0.09
     """
 
-    arg_constraints = {
-        "probs": constraints.independent(constraints.nonnegative, 2),
-        "distortion": constraints.independent(constraints.unit_interval, 1),
-    }
-
     def __init__(
         self,
         labels: ArrayLike,
@@ -121,108 +88,32 @@ class DistortedCategorical(ClusterLikelihood):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        probs, distortion = check_fields(probs, distortion)
-        batch = lax.broadcast_shapes(probs.shape[:-2], distortion.shape[:-1])
-        self.probs, self.distortion = expand(probs, batch, 2), expand(distortion, batch, 1)
-        super().__init__(labels, probs.shape[-2:-1], batch, validate_args=validate_args)
+        super().__init__(labels, probs, distortion, (), validate_args)
 
-    @property
-    def support(self) -> constraints.Constraint:
-        return constraints.independent(
-            constraints.integer_interval(-1, self.probs.shape[-1] - 1), 2
-        )
-
-    def check_value(self, value: Any) -> Array:
-        codes, known, probs = super().check_value(value), concrete(value), concrete(self.probs)
-        top = self.probs.shape[-1] - 1
-        rule = f"integer codes from 0 to {top}, or -1 where missing"
-        check_values("records", value, _is_code(top), rule)
-        if known is not None and probs is not None and not self.batch_shape:
-            impossible = (known >= 0) & (probs[np.arange(len(probs)), known.astype(int)] == 0)
-            if impossible.any():
-                *_, record, field = where = np.argwhere(impossible)[0]
-                raise ValueError(
-                    f"Record {record} has code {known[tuple(where)]} in field {field}, to which "
-                    "`probs` gives probability zero. Codes start at 0; see `encode_records`."
-                )
-        return codes.astype(jnp.int32)
-
-    def _noise(self) -> Array:
-        # Keeps 1 / distortion finite when a sampler's proposal underflows.
-        return jnp.maximum(self.distortion, 1e-25)
+    def _sources(self, value: Array) -> Array:
+        return value[..., None]
 
     def _cells(self, value: Array) -> tuple[Array, Array, Array]:
-        """For each cell: log theta, log of a distorted draw, and what a true copy adds to it."""
-        probs = self.probs[jnp.arange(value.shape[1]), value]
-        probs = jnp.where(value >= 0, probs, 1.0)
+        probs = jnp.where(value >= 0, self.probs[jnp.arange(value.shape[1]), value], 1.0)
         log_probs, noise = jnp.log(probs), self._noise()
         gains = jnp.where(value >= 0, jnp.log1p((1 / noise - 1) / jnp.maximum(probs, 1e-12)), 0.0)
-        return log_probs, jnp.where(value >= 0, log_probs + jnp.log(noise), 0.0), gains
+        bases = jnp.where(value >= 0, log_probs + jnp.log(noise), 0.0)
+        return log_probs[..., None], bases, gains[..., None]
 
-    def cluster_log_probs(self, labels: Array, value: Array) -> Array:
-        return _cluster_log_probs(self, labels, value, _repeats(labels, value)[0])
+    def _distort(self, key: Array, truth: Array) -> Array:
+        return draw_codes(key, self.probs, len(truth))
 
     def blocks(self, value: Array, items: Array) -> _Blocks:
-        log_probs, _, gains = (cells.T[:, items] for cells in self._cells(value))
-        records = value.T[:, items]
-        same = (records[:, :, None] == records[:, None]) & (records[:, None] >= 0)
-        agree = fold(jnp.sum, jnp.where(same, bit(jnp.arange(len(items)))[:, None], 0))[:, :, 0]
+        records = value[items.ravel()]
+        log_probs, _, gains = self._cells(records)
+        records, log_probs, gains = (
+            x.reshape(items.size, -1).T.reshape(-1, *items.shape)
+            for x in (records, log_probs, gains)
+        )
+        agree = masks((records[:, :, None] == records[:, None]) & (records[:, None] >= 0))
         empty = jnp.zeros(items.shape, jnp.uint32), jnp.zeros_like(gains), jnp.ones_like(gains)
         noise = self._noise()[:, None, None]
         return _Blocks(noise, jnp.exp(log_probs), log_probs, gains, agree, *empty)
 
     def match_codes(self, value: Array) -> Array:
         return value
-
-    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
-        return draw(_sample_one, self, key, tuple(sample_shape))
-
-
-@jax.jit
-def _cluster_log_probs(
-    d: DistortedCategorical, labels: Array, value: Array, repeats: Array
-) -> Array:
-    log_probs, distorted, gains = d._cells(value)
-    evidence = log_evidence(labels, log_probs[..., None], (repeats * gains)[..., None])
-    return evidence.sum(1) + jax.ops.segment_sum((repeats * distorted).sum(1), labels, labels.size)
-
-
-def _sample_one(d: DistortedCategorical, key: Array) -> Array:
-    for_truth, for_noise, for_choice = random.split(key, 3)
-    truth = draw_codes(for_truth, d.probs, d.labels.size)[below_count(d.labels)]
-    distorted = random.bernoulli(for_choice, d.distortion, d.event_shape)
-    return jnp.where(distorted, draw_codes(for_noise, d.probs, d.labels.size), truth)
-
-
-def draw_codes(key: Array, probs: Array, count: int) -> Array:
-    """`[count, fields]` independent draws, without an array of count by categories."""
-
-    def field(key: Array, probs: Array) -> Array:
-        return random.choice(key, probs.size, (count,), p=probs).astype(jnp.int32)
-
-    return jax.vmap(field, out_axes=1)(random.split(key, len(probs)), probs)
-
-
-def _is_code(top: int) -> Any:
-    return lambda x: (x >= -1) & (x <= top) & (np.floor(x) == x)
-
-
-def check_fields(probs: Any, distortion: Any) -> tuple[Array, Array]:
-    """The category probabilities, and a distortion for each field."""
-    check_values("probs", probs, lambda x: x >= 0, "non-negative")
-    check_values("distortion", distortion, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
-    known = concrete(probs)
-    probs, distortion = jnp.asarray(probs, float), jnp.asarray(distortion, float)
-    if probs.ndim < 2 or 0 in probs.shape:
-        raise ValueError(f"`probs` must have shape [fields, categories], not {probs.shape}.")
-    if known is not None:
-        # A field with no observed value has no categories.
-        rule = "1 for each field"
-        check_values("probs.sum(-1)", known.sum(-1), lambda x: (abs(x - 1) < 1e-3) | (x == 0), rule)
-    fields = probs.shape[-2]
-    if distortion.shape[-1:] not in ((), (1,), (fields,)):
-        raise ValueError(
-            f"`distortion` must be one number or one for each of the {fields} fields, "
-            f"but its shape is {distortion.shape}."
-        )
-    return probs, jnp.broadcast_to(distortion, (*distortion.shape[:-1], fields))

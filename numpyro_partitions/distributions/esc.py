@@ -30,8 +30,8 @@ class SequenceOfClusters(ExchangeablePartition):
         """log mu at these sizes."""
         raise NotImplementedError
 
-    def draw_size_law(self, key: Array, counts: Array | None = None) -> Array:
-        """log mu_1 .. log mu_n. A random mu is drawn, given the counts by size if there are any."""
+    def draw_size_law(self, key: Array) -> Array:
+        """log mu_1 .. log mu_n, drawn from their prior if they are random."""
         return self.log_size_prob(jnp.arange(1, self.num_items + 1))
 
     def _log_orderings(self, sizes: Array, counts: Array) -> Array:
@@ -43,12 +43,10 @@ class SequenceOfClusters(ExchangeablePartition):
         return self._log_orderings(sizes, counts) + log_sizes
 
     def factors(self, key: Array, counts: Array, product: bool) -> Factors:
-        for_law, for_rate = random.split(key)
-        log_size = jnp.pad(jnp.maximum(self.draw_size_law(for_law, counts), NEVER), (1, 0))
-        if product:  # u ~ Gamma(k + 1) turns k! into u^k
-            log_rate = log_gamma_draws(for_rate, counts.sum() + 1.0)
-            return Factors(log_size, jnp.full_like(log_size, log_rate))
-        return Factors(log_size, jnp.log(jnp.arange(1.0, self.num_items + 2)))
+        log_size = jnp.pad(jnp.maximum(self.draw_size_law(key), NEVER), (1, 0))
+        return Factors(
+            log_size, _log_open(log_gamma_draws(key, counts.sum() + 1.0), counts, product)
+        )
 
     def propose_sizes(self, key: Array) -> tuple[Array, Array]:
         """n free sizes, where n + 1 stands for any size above n, and their law."""
@@ -56,6 +54,12 @@ class SequenceOfClusters(ExchangeablePartition):
         log_law = self.draw_size_law(for_law)
         uniforms = random.uniform(for_sizes, (self.num_items,))
         return jnp.searchsorted(jnp.cumsum(jnp.exp(log_law)), uniforms, side="right") + 1, log_law
+
+
+def _log_open(log_rate: Array, counts: Array, product: bool) -> Array:
+    """The factor k!, or u^k given the rate u ~ Gamma(k + 1)."""
+    others = jnp.arange(counts.size + 1.0)
+    return jnp.full_like(others, log_rate) if product else jnp.log1p(others)
 
 
 def until_full(sizes: Array) -> Array:
@@ -251,13 +255,43 @@ class ESCD(SequenceOfClusters):
             return dirichlet_renewal.log_hit_unit(log_shapes)
         return dirichlet_renewal.log_hit(log_shapes, self.concentration)
 
-    def draw_size_law(self, key: Array, counts: Array | None = None) -> Array:
+    def draw_size_law(self, key: Array) -> Array:
         shapes = jnp.exp(self._log_shapes(jnp.arange(1, self.num_items + 1)))
         beyond = jnp.maximum(self.concentration - shapes.sum(), 0.0)
-        draws = log_gamma_draws(
-            key, jnp.append(shapes if counts is None else shapes + counts, beyond)
-        )
+        draws = log_gamma_draws(key, jnp.append(shapes, beyond))
         return draws[:-1] - logsumexp(draws)
+
+    def factors(self, key: Array, counts: Array, product: bool) -> Factors:
+        """mu is drawn up to a random size and stays integrated out above it.
+
+        The paper draws all of mu. Then a size that no cluster has gets a vanishing probability,
+        and a large cluster can hardly gain or lose an item.
+        """
+        n = self.num_items
+        for_cut, for_draws = random.split(key)
+        # Each change above the cut costs a correction, so many items call for a higher one.
+        cut = (2 ** random.uniform(for_cut, minval=1 if n <= 5000 else 3, maxval=6)).astype(int)
+        sizes = jnp.arange(1, n + 1)
+        log_shapes, head = self._log_shapes(sizes), min(n, 64)
+        log_tail = logsumexp(jnp.where(sizes > cut, log_shapes, NEVER))
+        drawn = sizes[:head] <= cut
+        shapes = jnp.where(drawn, jnp.exp(log_shapes[:head]) + counts[:head], 0.0)
+        tail = jnp.exp(log_tail) + jnp.sum(counts, where=sizes > cut)
+        beyond = jnp.maximum(self.concentration - jnp.exp(log_shapes).sum(), 0.0)
+        others = jnp.stack([tail, beyond, counts.sum() + 1.0])
+        draws = log_gamma_draws(for_draws, jnp.concatenate([shapes, others]))
+        log_law = draws[:-1] - logsumexp(draws[:-1])
+        log_size = jnp.where(sizes > cut, log_law[-2] + log_shapes - log_tail, log_law[sizes - 1])
+
+        def log_rest(sizes: Array, counts: Array) -> Array:
+            """A Polya urn's weight over that of independent draws."""
+            log_a, m = jnp.append(log_shapes[sizes - 1], log_tail), jnp.append(counts, counts.sum())
+            repeats = jnp.maximum(m - 1, 0)
+            terms = log_rising(jnp.exp(log_a) + 1, repeats) - repeats * log_a
+            return terms[:-1].sum() - terms[-1]
+
+        log_size = jnp.pad(jnp.maximum(log_size, NEVER), (1, 0))
+        return Factors(log_size, _log_open(draws[-1], counts, product), False, log_rest, cut)
 
     def sample_one(self, key: Array) -> Array:
         """By rejection, since hitting n also tilts mu. Gives -1 throughout if it never does."""

@@ -56,6 +56,10 @@ class ClusterLikelihood(Extensible):
         """Integers `[n, fields]` on which likely cluster mates agree. They only guide the moves."""
         return None
 
+    def start(self) -> Array | None:
+        """A partition to start from, if this likelihood rules out singletons."""
+        return None
+
     def check_value(self, value: Any) -> Array:
         """The data as an array, or an error that says what is wrong with them."""
         known = concrete(value)

@@ -1,5 +1,6 @@
 """What every prior over set partitions shares, and what the moves ask of one."""
 
+from collections.abc import Callable
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -87,12 +88,15 @@ class Factors(NamedTuple):
 
     `log_open[j]` is the cost of a new cluster beside j others and `log_size[s]` belongs to size
     s; both have length n + 1. Unless `exact`, the moves only propose from this form, and correct
-    with the prior's own `log_weight_of_sizes`.
+    with the prior's own `log_weight_of_sizes`, or with `log_rest` if that is given.
     """
 
     log_size: Array
     log_open: Array
     exact: bool = True
+    #: What the form leaves out, as a function of the sizes above `exact_up_to` and their counts.
+    log_rest: Callable[[Array, Array], Array] | None = None
+    exact_up_to: Array | int = 0
 
 
 class ExchangeablePartition(PartitionDistribution):
@@ -122,8 +126,8 @@ class ExchangeablePartition(PartitionDistribution):
     def factors(self, key: Array, counts: Array, product: bool) -> Factors:
         """The prior as :class:`Factors`, given auxiliary variables that it may draw.
 
-        :param counts: the current number of clusters of size 1, 2, ..., n. Only an exact form may
-            depend on it, and only through a Gibbs draw of its auxiliary variables.
+        :param counts: the current number of clusters of size 1, 2, ..., n. The result may depend
+            on it only through a Gibbs draw of auxiliary variables.
         :param product: the move needs `log_open` to be constant.
 
         The default is not exact. It is uniform on the number of clusters and, given that, on the

@@ -15,7 +15,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from numpyro_partitions.distributions.labelled import Labelled
-from numpyro_partitions.infer.block import Choice, philox
+from numpyro_partitions.infer.block import Choice, quick_key
 from numpyro_partitions.infer.compose import Settings, choose_blocks
 from numpyro_partitions.infer.model import Program, Values, survey
 from numpyro_partitions.infer.start import Starter, init_near_mean
@@ -120,7 +120,6 @@ class AutoGibbs(MCMCKernel):
         self._num_warmup = num_warmup
 
         def one_chain(key: Array, given: Values | None) -> AutoState:
-            key = philox(key)
             return self._first_state(key, self._starter(key, given), num_warmup)
 
         if is_prng_key(rng_key):
@@ -138,7 +137,7 @@ class AutoGibbs(MCMCKernel):
         # `MCMC.run` after `warmup` replaces only the outer key, so all others derive from it.
         key, *keys = random.split(state.rng_key, len(state.block_states) + 1)
         blocks = tuple(
-            b._replace(rng_key=philox(k)) for b, k in zip(state.block_states, keys, strict=True)
+            b._replace(rng_key=quick_key(k)) for b, k in zip(state.block_states, keys, strict=True)
         )
         new = self._gibbs.sample(GibbsState({}, blocks, key), args, kwargs)
         diverging = jnp.array([getattr(b, "diverging", False) for b in new.block_states]).any()
@@ -150,7 +149,8 @@ class AutoGibbs(MCMCKernel):
         }
         filled = {name: was | fresh[name] for name, was in state.filled.items()}
         z = self._flagged(new.z, fresh)
-        return AutoState(z, diverging, new.block_states, state.step + 1, filled, key)
+        blocks = tuple(b._replace(rng_key=key) for b in new.block_states)
+        return AutoState(z, diverging, blocks, state.step + 1, filled, key)
 
     def sample(
         self, state: AutoState, model_args: tuple, model_kwargs: dict[str, Any] | None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 import copy
 from typing import Any, NamedTuple, Self
 
+import jax
 from jax import Array, random
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
@@ -11,10 +12,13 @@ from numpyro.util import identity, is_prng_key
 from numpyro_partitions.infer.model import Program, Values
 
 
-def philox(key: Array) -> Array:
-    """The same key for the Philox generator, which on a CPU compiles and runs in under half the
-    time of JAX's default.
+def quick_key(key: Array) -> Array:
+    """The key for the Philox generator, which on a CPU compiles and runs in under half the time
+    of JAX's default. XLA cannot lower it for several devices, so there the key stays as it is.
     """
+    alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    if not alone or jax.default_backend() != "cpu":
+        return key
     return random.wrap_key_data(random.key_data(key)[:2], impl="philox4x32")
 
 
@@ -53,12 +57,12 @@ class Block(MCMCKernel):
         if not is_prng_key(rng_key):
             raise ValueError('For `chain_method="vectorized"`, use `AutoGibbs(model)`.')
         program = Program(self._model, model_args, model_kwargs)
-        return self.start(philox(rng_key), num_warmup, init_params, program)
+        return self.start(rng_key, num_warmup, init_params, program)
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Any:
         rng_key, key = random.split(state.rng_key)
         program = Program(self._model, model_args, model_kwargs)
-        return self.step(philox(key), state, program)._replace(rng_key=rng_key)
+        return self.step(quick_key(key), state, program)._replace(rng_key=rng_key)
 
     def refresh(self, state: Any, model_args: tuple, model_kwargs: dict[str, Any] | None) -> Any:
         return state

@@ -59,6 +59,12 @@ class FitResult:
     model: Any = None
     #: Refits resampled data: (replicates, generator) -> coefficients [replicates, k].
     resample: Callable[[int, np.random.Generator], np.ndarray] | None = None
+    #: The names of the coefficients that were held fixed. Their standard errors are NaN.
+    fixed: tuple[str, ...] = ()
+    #: The Monte Carlo error of `log_likelihood`; zero where that is exact.
+    log_likelihood_se: float = 0.0
+    #: A doubt about the fitted model, such as degeneracy.
+    caution: str | None = None
 
     @property
     def se(self) -> np.ndarray:
@@ -75,7 +81,8 @@ class FitResult:
 
     @property
     def df(self) -> float:
-        return len(self.names) if self.effective_df is None else self.effective_df
+        free = len(self.names) - len(self.fixed)
+        return free if self.effective_df is None else self.effective_df
 
     @property
     def aic(self) -> float:
@@ -106,7 +113,8 @@ class FitResult:
             raise ValueError("The fits are of different data. Refit both to the same data.")
         small, large = sorted([self, other], key=lambda fit: fit.df)
         statistic, df = 2 * (large.log_likelihood - small.log_likelihood), int(large.df - small.df)
-        if df == 0 or statistic < -1e-6:
+        noise = 2 * np.hypot(self.log_likelihood_se, other.log_likelihood_se)
+        if df == 0 or statistic < -1e-6 - 4 * noise:
             raise ValueError(
                 f"The models are not nested: {small.names} and {large.names}. Compare by `aic`."
             )
@@ -124,6 +132,9 @@ class FitResult:
 
     def problem(self) -> str | None:
         """What a user must know before reading the coefficients, if anything."""
+        return " ".join(filter(None, [self._no_maximum(), self.caution])) or None
+
+    def _no_maximum(self) -> str | None:
         if not self.converged:
             return (
                 "The fit did not reach a single maximum, so the estimates are unreliable. Remove "
@@ -142,10 +153,15 @@ class FitResult:
         table = self.summary().to_string(
             float_format="{:.4f}".format, formatters={"z": "{:.2f}".format, "p": "{:.2g}".format}
         )
+        error = f" +/- {self.log_likelihood_se:.3f}" if self.log_likelihood_se else ""
         footer = (
-            f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, "
-            f"{self.num_observations:,} observations"
+            f"log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.2f}, "
+            f"BIC {self.bic:.2f}, {self.num_observations:,} observations"
         )
+        if self.fixed:
+            footer += f"; fixed: {', '.join(self.fixed)}"
+        if (ratios := self.diagnostics.get("convergence_ratios")) is not None:
+            footer += f"\nlargest convergence ratio {np.abs(ratios).max():.3f}"
         if self.effective_df is not None:
             footer += f"; penalised, {self.effective_df:.2f} effective coefficients"
         return "\n".join(filter(None, [table, footer, self.problem()]))

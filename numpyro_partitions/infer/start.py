@@ -13,6 +13,7 @@ from numpyro.distributions import biject_to
 
 from numpyro_partitions._checks import concrete
 from numpyro_partitions.distributions.constraints import Labels
+from numpyro_partitions.distributions.likelihood import ClusterLikelihood
 from numpyro_partitions.infer.model import Program, Site, Survey, Values, log_terms
 from numpyro_partitions.partitions.labels import as_labels
 
@@ -88,9 +89,13 @@ class Starter:
         self._search = jax.jit(self._search_traced)
 
     def _attempt(self, key: Array, attempt: Array, given: Values) -> tuple[Values, Values]:
+        chosen = set()
+
         def fill(site: Site) -> Array:
             name = site["name"]
             value = given[name] if name in given else self._strategy(site)
+            if value is not None:
+                chosen.add(name)
             if value is None and isinstance(site["fn"].support, Labels):
                 value = _first_labels(site, attempt, name in self._alone)
             if value is None:
@@ -99,6 +104,16 @@ class Starter:
 
         sites = self._program.trace({}, fill, random.fold_in(key, attempt))
         values = {name: sites[name]["value"] for name in self._survey.shapes}
+        needed = {
+            name: labels
+            for d in (site["fn"] for site in sites.values())
+            if isinstance(d, ClusterLikelihood) and (labels := d.start()) is not None
+            for name in self._survey.labels.keys() - chosen
+            if d.labels is values[name]
+        }
+        if needed:
+            values |= needed
+            sites = self._program.trace(values)
         return values, {name: log_terms(s, normalize=False).sum() for name, s in sites.items()}
 
     def _search_traced(self, key: Array, given: Values) -> tuple[Values, Values]:
@@ -116,6 +131,11 @@ class Starter:
             lambda state: (state[0] + 1, attempt(key, state[0], given)),
             (jnp.int32(0), (values, scores)),
         )[1]
+
+    def signature(self) -> dict[str, float]:
+        """Each site's log probability at a fixed start, which tells one model from another."""
+        scores = self._search(random.key(0), {})[1]
+        return {name: float(score) for name, score in scores.items()}
 
     def __call__(self, key: Array, given: Values | None) -> Values:
         given = {name: checked(name, v, self._survey) for name, v in (given or {}).items()}

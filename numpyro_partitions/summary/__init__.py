@@ -11,10 +11,13 @@ from numpyro_partitions.summary.distances import (
 from numpyro_partitions.summary.estimate import expected_loss, point_estimate
 from numpyro_partitions.summary.inference_data import to_arviz
 from numpyro_partitions.summary.links import coclustering
+from numpyro_partitions.summary.long_run import sample_long
 from numpyro_partitions.summary.relabelling import relabel
+from numpyro_partitions.summary.running import LongRun
 from numpyro_partitions.summary.traces import counts_by_size, partition_traces
 
 __all__ = [
+    "LongRun",
     "adjusted_rand",
     "check_convergence",
     "coclustering",
@@ -27,6 +30,7 @@ __all__ = [
     "partition_traces",
     "point_estimate",
     "relabel",
+    "sample_long",
     "sample_until",
     "to_arviz",
 ]

@@ -109,6 +109,32 @@ def test_each_move_alone(prior, likelihood, move):
     Trial(kernel, vectorized=prior != "crp").assert_invariant()
 
 
+@pytest.mark.parametrize("prior", ["crp", "escd", "lorenz"])
+def test_every_move_traces_in_float64_and_lowers_for_cuda(prior, x64):
+    moves = (
+        "blocked split_merge chaperones detach sequential allocated_split_merge reallocate redeal"
+    )
+    kernel = AutoGibbs(lambda: collapsed(PRIORS[prior]()), moves=moves.split())
+    state = jax.eval_shape(
+        lambda key, z: kernel.init(key, 0, {"z": z}, (), {}), random.key(0), np.arange(5)
+    )
+    step = jax.jit(lambda s: jax.lax.fori_loop(0, 2, lambda _, s: kernel.sample(s, (), {}), s))
+    assert "callback" not in jax.export.export(step, platforms=["cuda"])(state).mlir_module()
+
+
+@slow
+def test_large_clusters_change_size_under_escd():
+    def model():
+        z = numpyro.sample("z", pdist.ESCD(300, 1.0, 0.9, normalize=False))
+        numpyro.sample("y", pdist.CollapsedNormal(z, mean_count=0.01), obs=y)
+
+    truth = np.repeat([0, 1], [100, 200])
+    y = np.random.default_rng(0).normal(3.0 * truth)
+    mcmc = MCMC(AutoGibbs(model), num_warmup=0, num_samples=100, progress_bar=False)
+    mcmc.run(random.key(0), init_params={"z": truth})
+    assert len(np.unique(cluster_sizes(mcmc.get_samples()["z"]).max(1))) > 10
+
+
 @slow
 def test_more_clusters_than_one_chunk_of_slots():
     def model():

@@ -1,15 +1,19 @@
 """Gibbs updates within many small blocks of items at once."""
 
+import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
 
+from numpyro_partitions._loops import take
 from numpyro_partitions.distributions.blocks import Blocks, fold
 from numpyro_partitions.distributions.partition import Factors
 from numpyro_partitions.infer.moves.target import Target, correct, log_join
 from numpyro_partitions.partitions.labels import tally
 
 #: Blocks updated together; more would fall out of the processor's cache.
-_LANES = 128
+_LANES = 64
+#: Inside `jax.shard_map`, the blocks are shared out over the mesh axis of this name.
+AXIS = "blocks"
 
 
 def _sweep(target: Target, join: Array, items: Array, slots: Array, uniforms: Array) -> Array:
@@ -58,7 +62,8 @@ def blocked_gibbs(
     n = labels.size
     width = min(block_size, n)
     count = -(-n // width)
-    rounds = -(-count // _LANES)
+    shards = lax.axis_size(AXIS) if AXIS in jax.sharding.get_abstract_mesh().manual_axes else 1
+    rounds = shards * -(-count // (shards * _LANES))
     lanes = -(-count // rounds)
     for_shift, for_items, for_prior = random.split(key, 3)
     shift = random.randint(for_shift, (), 0, 2 * n)
@@ -80,9 +85,16 @@ def blocked_gibbs(
         moved = jnp.where(free, _first_match(after, items), labels[items])
         return moved, _sizes(before), _sizes(after)
 
-    items = blocks.reshape(rounds, lanes, width).swapaxes(1, 2)
-    results = lax.map(some_blocks, (items, random.uniform(for_items, items.shape)))
-    moved, old, new = (x.swapaxes(1, 2).reshape(-1, width) for x in results)
+    # The random numbers do not depend on the layout, so neither do the draws.
+    uniforms = jnp.pad(
+        random.uniform(for_items, (count, width)), [(0, len(blocks) - count), (0, 0)]
+    )
+    inputs = tuple(x.reshape(shards, -1, lanes, width).swapaxes(2, 3) for x in (blocks, uniforms))
+    results = lax.map(some_blocks, take(inputs, lax.axis_index(AXIS) if shards > 1 else 0))
+    if shards > 1:
+        results = lax.all_gather(results, AXIS)
+    moved, old, new = (x.swapaxes(-1, -2).reshape(-1, width)[:count] for x in results)
+    blocks = blocks[:count]
     if not factors.exact:
         keep = correct(for_prior, target.prior, factors, labels, old, new)
         blocks = jnp.where(keep[:, None], blocks, n)

@@ -131,7 +131,7 @@ def detach(key: Array, labels: Array, order: Array, codes: Array) -> Proposal:
     mover = jnp.where(active, items, first_to_knock[labels])
     group = jnp.where((mover >= 0) & active[mover], mover, n)
     proposed = jnp.where(active & ~alone, items, partner[mover])
-    log_ratio = jnp.log(n / jnp.maximum(sizes[home] - ~alone, 1))
+    log_ratio = jnp.log(n / jnp.maximum(sizes[home] - ~alone, 1).astype(float))
     return Proposal(proposed, group, jnp.where(alone, log_ratio, -log_ratio))
 
 

@@ -77,7 +77,7 @@ def sequential_gibbs(key: Array, labels: Array, target: Target, factors: Factors
         rest_size = take(totals, old)[0].astype(jnp.int32)
         others = state.num_clusters - (rest_size == 0)
         num_chunks = jnp.maximum(state.num_chunks, others // _CHUNK + 1).clip(max=chunks)
-        width = jnp.asarray(target.num_slots or num_chunks * _CHUNK, jnp.int32)
+        width = jnp.minimum(num_chunks * _CHUNK, target.num_slots or n)
         log_empty = take(factors.log_open, others) - jnp.log(jnp.maximum(width - others, 1))
 
         def score(chunk: Array, running: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -104,6 +104,10 @@ def sequential_gibbs(key: Array, labels: Array, target: Target, factors: Factors
         if counts is not None and residual is not None:
             joined = take(totals, new)[0].astype(jnp.int32)
 
+            matters = (joined != rest_size) & (
+                jnp.maximum(joined, rest_size) >= factors.exact_up_to
+            )
+
             def check() -> tuple[Array, Array, Array]:
                 touched = jnp.stack([rest_size + 1, joined, rest_size, joined + 1])
                 proposed = counts.at[touched].add(jnp.array([-1, -1, 1, 1], jnp.int32))
@@ -113,9 +117,7 @@ def sequential_gibbs(key: Array, labels: Array, target: Target, factors: Factors
                     accept, lambda: (new, proposed, after), lambda: (old, counts, residual)
                 )
 
-            new, counts, residual = lax.cond(
-                joined != rest_size, check, lambda: (new, counts, residual)
-            )
+            new, counts, residual = lax.cond(matters, check, lambda: (new, counts, residual))
 
         totals = put(totals, new, take(totals, new) + row)
         opened = take(totals, new)[0] == 1

@@ -46,7 +46,9 @@ def log_cluster(factors: Factors, sizes: Array) -> Array:
 
 def log_residual(prior: ExchangeablePartition, factors: Factors, counts: Array) -> Array:
     """What inexact factors leave out of the prior. `counts[s]` clusters have size s >= 0."""
-    sizes, counts = distinct_sizes(counts[1:])
+    sizes, counts = distinct_sizes(counts[1:] * (jnp.arange(1, counts.size) > factors.exact_up_to))
+    if factors.log_rest is not None:
+        return factors.log_rest(sizes, counts)
     opened = jnp.sum(factors.log_open, where=jnp.arange(factors.log_open.size) < counts.sum())
     proposed = opened + jnp.sum(counts * log_cluster(factors, sizes))
     return prior.log_weight_of_sizes(sizes, counts) - proposed
@@ -66,7 +68,10 @@ def correct(
     turn, and each that alters a size costs one evaluation of the prior.
     """
     n = labels.size
-    (changed,) = jnp.nonzero(jnp.any(old != new, axis=1), size=len(old), fill_value=-1)
+    matters = jnp.any((old != new) & (jnp.maximum(old, new) > factors.exact_up_to), axis=1)
+    # The extra row changes nothing. It goes first, to score the start with the same code.
+    (changed,) = jnp.nonzero(jnp.append(True, matters), size=len(old) + 1)
+    old, new = (jnp.pad(x, [(1, 0), (0, 0)]) for x in (old, new))
     slack = jax.random.exponential(key, changed.shape)
 
     def step(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -78,6 +83,5 @@ def correct(
         counts, residual = jnp.where(accept, proposed, counts), jnp.where(accept, after, residual)
         return counts, residual, keep.at[group].set(accept)
 
-    counts = tally(tally(labels, n), n + 1)
-    start = counts, log_residual(prior, factors, counts), jnp.ones(len(old), bool)
-    return lax.fori_loop(0, jnp.sum(changed >= 0), step, start)[2]
+    start = tally(tally(labels, n), n + 1), jnp.asarray(-jnp.inf), jnp.ones(len(old), bool)
+    return lax.fori_loop(0, matters.sum() + matters.any(), step, start)[2][1:]

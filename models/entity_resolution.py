@@ -1,0 +1,231 @@
+"""Find the records of a table that describe the same entity.
+
+    python models/entity_resolution.py                  # the ESC paper's scenario 1
+    python models/entity_resolution.py people.csv --ignore id,notes --out resolved.csv
+
+COLS is a comma-separated list of columns. Rows are numbered from 1, not counting the header.
+"""
+
+import argparse
+import os
+import sys
+from typing import Any
+
+import arviz as az
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+from numpyro_partitions import data, summary
+import numpyro_partitions.distributions as pdist
+from numpyro_partitions.infer import AutoGibbs
+
+
+def model(fields: dict[str, tuple], prior: str, rules: dict[str, Any]) -> None:
+    """`fields` has codes, frequencies and any typos, for "categorical" and for "text" columns."""
+    n = len(next(iter(fields.values()))[0])
+    if prior in ("escd", "escnb"):
+        r = numpyro.sample("r", dist.Gamma(1.0, 1.0))
+        p = numpyro.sample("p", dist.Beta(2.0, 2.0))
+        family = pdist.ESCD if prior == "escd" else pdist.ESCNB
+        z = numpyro.sample("z", family(n, r, p, normalize=False))
+    else:
+        concentration = numpyro.sample("concentration", dist.Gamma(1.0, 2.0 / n))
+        discount = numpyro.sample("discount", dist.Uniform()) if prior == "py" else 0.0
+        z = numpyro.sample("z", pdist.CRP(n, concentration, discount))
+    for kind, (codes, probs, typos) in fields.items():
+        with numpyro.plate(f"{kind}_fields", len(probs)):
+            beta = numpyro.sample(f"{kind}_distortion", dist.Beta(1.0, 50.0))
+            share = numpyro.sample("typo_share", dist.Beta(2.0, 2.0)) if typos else None
+        numpyro.sample(kind, likelihood(z, probs, beta, typos, share), obs=codes)
+    if rules:
+        pdist.link_rules("rules", z, **rules)
+
+
+def likelihood(z: Any, probs: Any, beta: Any, typos: Any, share: Any) -> Any:
+    if typos:
+        return pdist.DistortedText(z, probs, beta, typos, share)
+    return pdist.DistortedCategorical(z, probs, beta)
+
+
+def scenario_one(seed: int) -> pd.DataFrame:
+    """50 entities each of 1 to 4 records, with five fields of ten values and 5% distortion."""
+    entity = np.random.default_rng(seed).permutation(
+        np.repeat(range(200), np.repeat([1, 2, 3, 4], 50))
+    )
+    codes = pdist.DistortedCategorical(entity, np.full((5, 10), 0.1), 0.05).sample(
+        jax.random.key(seed)
+    )
+    return pd.DataFrame(np.asarray(codes)).add_prefix("field").assign(entity=entity)
+
+
+def choose_columns(table: pd.DataFrame, args: argparse.Namespace) -> dict[str, data.Records]:
+    """Print each column's role, and encode those that records are compared on."""
+    roles = {name: f"ignored ({kind})" if kind == "identifier" else kind
+             for name, kind in data.column_kinds(table).items()}  # fmt: skip
+    given = {"text": args.text, "categorical": args.categorical, "ignored": args.ignore}
+    given |= {"block": args.block, "source": args.source, "truth": args.truth}
+    for role, names in given.items():
+        if unknown := [name for name in names if name not in roles]:
+            raise ValueError(f"There is no column {unknown[0]!r}. The columns are {list(roles)}.")
+        roles |= dict.fromkeys(names, role)
+    columns = {
+        role: [c for c in roles if roles[c] == role] for role in dict.fromkeys(roles.values())
+    }
+    print(
+        f"{len(table):,} records", *(f"  {k}: {', '.join(v)}" for k, v in columns.items()), sep="\n"
+    )
+    kinds = [kind for kind in ("categorical", "text") if kind in columns]
+    if not kinds:
+        raise ValueError("No column is left to compare records on. Use --text or --categorical.")
+    return {kind: data.encode_records(table, columns[kind]) for kind in kinds}
+
+
+def resolve(args: argparse.Namespace) -> None:
+    inputs = [args.file, args.matches, args.non_matches, args.start]
+    data.check_outputs([args.out, args.review, args.entities, args.checkpoint], inputs)
+    if args.file:
+        options = {
+            name: getattr(args, name) for name in ("encoding", "separator", "sheet", "header")
+        }
+        table = data.read_table(args.file, text=True, **options)
+    else:
+        table, args.truth = scenario_one(args.seed), ["entity"]
+    if args.out and (taken := {"cluster", "confidence"} & set(table)):
+        raise ValueError(
+            f"The table has a column {taken.pop()!r}, which --out would add. Rename it."
+        )
+    records, n = choose_columns(table, args), len(table)
+    fields = {
+        kind: (r.codes, r.probs, data.find_typos(r) if kind == "text" else None)
+        for kind, r in records.items()
+    }
+    rules = {
+        "source": data.encode_records(table, args.source).codes if args.source else None,
+        "blocks": data.encode_records(table, args.block).codes if args.block else None,
+        "matches": args.matches and data.read_pairs(args.matches, n),
+        "non_matches": args.non_matches and data.read_pairs(args.non_matches, n),
+    }
+    rules = {name: rule for name, rule in rules.items() if rule is not None}
+    start = (
+        {"z": data.read_clusters(args.start, table, rules.get("matches"))} if args.start else None
+    )
+
+    samples = args.samples or int(np.clip(1_500_000 / n, 150 if n < 200_000 else 30, 1000))
+    run = summary.sample_long(
+        AutoGibbs(model),
+        jax.random.key(args.seed),
+        *(fields, args.prior, rules),
+        num_warmup=min(samples, 300) if args.warmup is None else args.warmup,
+        num_samples=samples,
+        num_chains=args.chains,
+        init_params=start,
+        max_kept=int(np.clip(20_000_000 / n, 20, 500)),
+        checkpoint=args.checkpoint,
+        progress_bar=sys.stderr.isatty(),
+    )
+    if jax.process_index() > 0:
+        return
+    labels = summary.point_estimate(run.draws, "binder")
+    report(run, labels, data.encode_records(table, args.truth).codes[:, 0] if args.truth else None)
+    if args.out:
+        confidence = summary.confidence(run.draws, labels, exact=True).round(3)
+        data.write_table(
+            table.assign(cluster=labels, confidence=confidence), args.out, inputs=inputs
+        )
+    if args.review:
+        pairs = run.doubtful_pairs(labels).round(3)
+        sides = [
+            table.iloc[pairs[s]].reset_index(drop=True).add_suffix(f"_{s}")
+            for s in ("first", "second")
+        ]
+        pairs[["first", "second"]] += 1
+        data.write_table(pd.concat([pairs, *sides], axis=1), args.review, inputs=inputs)
+    if args.entities:
+        data.write_table(entities(run, labels, records, fields), args.entities, inputs=inputs)
+
+
+def report(run: summary.LongRun, labels: np.ndarray, truth: np.ndarray | None) -> None:
+    k = run.traces["z_num_clusters"]
+    low, high = np.quantile(k, [0.025, 0.975])
+    print(f"Entities: {k.mean():,.1f}, 95% interval {low:,.0f} to {high:,.0f}")
+    if k.min() < k.max():
+        rhat, ess = float(az.rhat(k.astype(float))), float(az.ess(k.astype(float)))
+        advice = "" if rhat < 1.05 else ". The chains disagree: raise --warmup and --samples"
+        print(f"R-hat {rhat:.3f}, ESS {ess:,.0f} of {k.size:,} draws{advice}")
+    sizes = np.bincount(labels)
+    print(f"Point estimate: {sizes.size:,} entities, the largest of {sizes.max():,} records")
+    if truth is not None:
+        known = truth >= 0
+        scores = summary.pairwise_scores(labels[known], truth[known])
+        drawn = summary.pairwise_scores(run.draws[..., known], truth[known])
+        print(f"Truth: {truth.max() + 1:,} entities in {known.sum():,} records")
+        print(f"  precision {scores.precision:.3f}, recall {scores.recall:.3f}, F1 {scores.f1:.3f}")
+        print(f"  posterior FNR {drawn.fnr.mean():.3f}, FDR {drawn.fdr.mean():.3f}")
+
+
+def entities(run: summary.LongRun, labels: np.ndarray, records: dict, fields: dict) -> pd.DataFrame:
+    """Each entity's most probable values, given the estimate and the mean distortions."""
+    means = {name: trace.mean((0, 1)) for name, trace in run.traces.items()}
+    cluster, first, size = np.unique(labels, return_index=True, return_counts=True)
+    columns = {"cluster": cluster, "num_records": size}
+    for kind, (codes, probs, typos) in fields.items():
+        d = likelihood(labels, probs, means[f"{kind}_distortion"], typos, means.get("typo_share"))
+        values, chances = (np.asarray(x)[first].T for x in d.true_values(codes))
+        for name, texts, code, chance in zip(*records[kind][2:], values, chances, strict=True):
+            columns[name] = np.array([*texts, None], object)[code]
+            columns[f"{name}_probability"] = np.where(code < 0, np.nan, chance.round(3))
+    return pd.DataFrame(columns)
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    add = parser.add_argument
+    cols = {"metavar": "COLS", "type": lambda s: [c.strip() for c in s.split(",")], "default": []}
+    col = {"metavar": "COL", "type": lambda s: [s], "default": []}
+    add("file", nargs="?", metavar="FILE", help="CSV, TSV, Excel or Parquet")
+    add("--ignore", **cols, help="columns not to compare")
+    add("--text", **cols, help="columns to compare as text, with typos")
+    add("--categorical", **cols, help="columns to compare as categories")
+    add("--truth", **col, help="true entities, used only for scores")
+    add("--source", **col, help="an entity has at most one record from each source")
+    add("--block", **cols, help="an entity's records agree on these")
+    add("--matches", metavar="FILE", help="pairs of rows, columns first and second, known to match")
+    add("--non-matches", metavar="FILE", help="pairs known not to")
+    add("--prior", choices=["escd", "escnb", "dp", "py"], default="escd")
+    add("--start", metavar="FILE", help="an earlier --out, before records were added")
+    add("--out", metavar="FILE", help="write the rows with a cluster and a confidence")
+    add("--review", metavar="FILE", help="write the doubtful pairs")
+    add("--entities", metavar="FILE", help="write each entity's most probable values")
+    add("--checkpoint", metavar="FILE", help="save here each minute, and resume from here")
+    add("--warmup", type=int, help="draws to discard from each chain")
+    add("--samples", type=int, help="draws to keep from each chain; the default falls with size")
+    add("--chains", type=int, default=2)
+    add("--seed", type=int, default=0)
+    add("--distributed", action="store_true", help="join the other tasks of a Slurm job")
+    add("--encoding"), add("--separator"), add("--sheet"), add("--header", type=int, metavar="LINE")
+    args = parser.parse_args()
+    if args.chains < 1 or args.seed < 0 or (args.samples is not None and args.samples < 4):
+        parser.error("--chains must be at least 1, --samples at least 4, and --seed not negative")
+    return args
+
+
+def main() -> None:
+    args = parse()
+    numpyro.enable_x64()  # a large table's log density is too coarse in float32
+    if args.distributed:
+        jax.distributed.initialize()
+    elif args.chains <= (os.cpu_count() or 1):
+        numpyro.set_host_device_count(args.chains)
+    try:
+        resolve(args)
+    except (ImportError, OSError, ValueError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

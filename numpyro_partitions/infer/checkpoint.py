@@ -1,0 +1,80 @@
+"""Checkpoint files: NumPy arrays and a JSON header in one zip archive, with no pickle."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+import zipfile
+import zlib
+
+import jax
+import numpy as np
+import pandas as pd
+
+FORMAT = "numpyro-partitions checkpoint"
+VERSION = 1
+_CURE = "It is left as it is; give another path, or remove it to start again."
+
+
+def fingerprint(arguments: Any) -> str:
+    """A hash of the arrays, numbers and strings in a model's arguments."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array | pd.DataFrame | pd.Series):
+            array = np.asarray(leaf)
+            numeric = array.dtype.kind in "biuf"
+            digest.update(str(array.shape).encode())
+            digest.update(
+                array.astype("<f8").tobytes() if numeric else repr(array.tolist()).encode()
+            )
+        elif isinstance(leaf, str | int | float):
+            digest.update(repr(leaf).encode())
+    return digest.hexdigest()
+
+
+def save(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Replace the file in one step, so that a kill leaves the old checkpoint or the new."""
+    text = json.dumps({"format": FORMAT, "version": VERSION, **header})
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and arrays. The archive's checksums expose any damage."""
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+        header = json.loads(str(arrays.pop("header")))
+        known, version = header["format"] == FORMAT, int(header["version"])
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+    ):
+        known = False
+    if not known:
+        raise ValueError(f"{path} is damaged, or is not a checkpoint. {_CURE}")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} is in format {version}, from a later release. Upgrade to read it."
+        )
+    return header, arrays
+
+
+def refuse(path: Path, difference: str) -> ValueError:
+    return ValueError(f"The checkpoint {path} is from a run with {difference}. {_CURE}")
