@@ -1,0 +1,144 @@
+"""Match results as the pairs that met."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+import os
+from typing import Any, Self
+import unicodedata
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from numpyro_partitions.data.table import as_frame, as_text, numeric_columns, require_columns
+
+__all__ = ["Matches"]
+
+
+def warn_if_disconnected(first: np.ndarray, second: np.ndarray, players: Sequence[Any]) -> None:
+    n = len(players)
+    graph = coo_array((np.ones(first.size), (first, second)), shape=(n, n))
+    count, sets = connected_components(graph, directed=False)
+    if count > 1:
+        largest = np.bincount(sets).argmax()
+        inside, outside = int(np.argmax(sets == largest)), int(np.argmax(sets != largest))
+        warnings.warn(
+            f"The players form {count} sets that never meet, directly or through others: no games "
+            f"link {players[inside]!r} with {players[outside]!r}. Only the prior compares tiers "
+            "across sets, so fit each set apart or add games between them.",
+            stacklevel=3,
+        )
+
+
+def _column(table: pd.DataFrame, name: str) -> str:
+    """The column of this name, in any case."""
+    alike = [column for column in table if str(column).casefold() == name.casefold()]
+    return require_columns(table, alike if len(alike) == 1 else name)[0]
+
+
+def _names(table: pd.DataFrame, column: str) -> np.ndarray:
+    codes, distinct = pd.factorize(table[column])
+    tidy = [unicodedata.normalize("NFC", " ".join(as_text(name).split())) for name in distinct]
+    names = np.array([*tidy, ""], object)[codes]
+    if (empty := np.flatnonzero(names == "")).size:
+        raise ValueError(f"Row {empty[0] + 1} has no player in {column!r}. Correct or remove it.")
+    return names
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matches:
+    """Results summed over each pair that met: `first[m]` beat `second[m]` in `wins[m]` games out
+    of `total_count[m]`. Players are numbered by their place in `players`.
+
+    >>> matches = Matches.from_table({"winner": ["Ann", "Bo", "Ann"], "loser": ["Bo", "Ann", "Bo"]})
+    >>> matches
+    Matches(2 players, 1 pairs, 3 games)
+    >>> matches.wins.tolist(), matches.index(["Bo"]).tolist()
+    ([2], [1])
+    """
+
+    players: tuple[str, ...]
+    first: np.ndarray
+    second: np.ndarray
+    wins: np.ndarray
+    total_count: np.ndarray
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        *,
+        winner: str = "winner",
+        loser: str = "loser",
+        count: str | None = None,
+        players: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Read a file, a data frame or a dict of columns. Errors count rows below the header.
+
+        :param count: the column with each row's number of games. By default it is "count" if there
+            is one, and otherwise each row is one game.
+        :param players: all players in order, with any who have no games. By default they are in
+            order of first appearance.
+        :param options: for :func:`read_table`.
+        """
+        path = table if isinstance(table, str | os.PathLike) else None
+        table = as_frame(table, text=True, **options)
+        winner, loser = _column(table, winner), _column(table, loser)
+        names = np.stack([_names(table, winner), _names(table, loser)], 1)
+        if (same := np.flatnonzero(names[:, 0] == names[:, 1])).size:
+            raise ValueError(
+                f"Row {same[0] + 1} sets {names[same[0], 0]!r} against themself. Correct or "
+                "remove it."
+            )
+        games = np.ones(len(table))
+        if count is not None or "count" in [str(column).casefold() for column in table]:
+            count = _column(table, count or "count")
+            if path:  # again, for the reader's rules on decimal and thousands marks
+                with warnings.catch_warnings(action="ignore"):
+                    table = as_frame(path, text=[c for c in table if c != count], **options)
+            games = numeric_columns(table, count)[:, 0]
+            if (wrong := np.flatnonzero((games < 0) | (games % 1 != 0))).size:
+                raise ValueError(
+                    f"Row {wrong[0] + 1} has {games[wrong[0]]:g} in {count!r}, but a count of "
+                    "games is a whole number and not negative. Correct or remove it."
+                )
+        if not 0 < games.sum() < 2**31:
+            raise ValueError(f"The counts must sum to between 1 and 2^31, not {games.sum():g}.")
+
+        known = tuple(pd.unique(names.ravel()) if players is None else map(as_text, players))
+        if len(set(known)) < len(known):
+            raise ValueError("`players` names someone twice.")
+        codes = _positions(known, names.ravel()).reshape(-1, 2)[games > 0]
+        games = games[games > 0]
+        pairs, rows = np.unique(codes.min(1) * len(known) + codes.max(1), return_inverse=True)
+        wins, totals = (np.bincount(rows, x) for x in (games * (codes[:, 0] < codes[:, 1]), games))
+        first, second = np.divmod(pairs, len(known))
+        warn_if_disconnected(first, second, known)
+        return cls(known, *(x.astype(np.int32) for x in (first, second, wins, totals)))
+
+    @property
+    def num_players(self) -> int:
+        return len(self.players)
+
+    def index(self, players: Any) -> np.ndarray:
+        """The numbers of one or more players, by name."""
+        names = np.asarray(players, object)
+        return _positions(self.players, [*map(as_text, names.ravel())]).reshape(names.shape)
+
+    def with_wins(self, wins: Any) -> Self:
+        """The same fixtures with other results, such as simulated ones."""
+        return replace(self, wins=np.asarray(wins))
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.first):,} pairs, {self.total_count.sum():,} games"
+        return f"Matches({self.num_players:,} players, {sizes})"
+
+
+def _positions(players: tuple[str, ...], names: Any) -> np.ndarray:
+    positions = pd.Index(players).get_indexer(names)
+    if (positions < 0).any():
+        raise ValueError(f"{names[np.argmin(positions)]!r} is not among the players.")
+    return positions.astype(np.int64)

@@ -1,0 +1,81 @@
+"""Labels drawn from shared, unknown proportions."""
+
+from typing import Any
+
+import jax
+from jax import Array, lax, random
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from numpyro_partitions._checks import check_count, check_positive
+from numpyro_partitions.distributions._batch import Extensible
+from numpyro_partitions.distributions._gamma import log_gamma_draws
+from numpyro_partitions.distributions.constraints import Labels
+from numpyro_partitions.distributions.win_matrix import check_num_active
+from numpyro_partitions.exact.special import log_rising
+from numpyro_partitions.partitions.labels import as_labels, tally
+
+
+class DirichletLabels(Extensible):
+    r"""Labels from 0 to K - 1, whose proportions have a Dirichlet prior and are integrated out.
+
+    .. math:: p(z) = \frac{\Gamma(\sum_k \gamma_k)}{\Gamma(n + \sum_k \gamma_k)}
+        \prod_k \frac{\Gamma(n_k + \gamma_k)}{\Gamma(\gamma_k)}
+
+    This is the probability of the label vector, not of its counts :math:`n_k`: eq. 5 of Santi's
+    draft on partially ordered Markov models. A label may go unused.
+
+    :param concentration: one positive number for each label.
+    :param num_active: K, if it is a random variable. Only the first K labels are then used.
+
+    >>> round(float(jnp.exp(DirichletLabels(2, jnp.ones(2)).log_prob(jnp.array([0, 0])))), 4)
+    0.3333
+    """
+
+    def __init__(
+        self, num_items: int, concentration: ArrayLike, *, num_active: ArrayLike | None = None
+    ) -> None:
+        self.num_items = check_count("num_items", num_items)
+        check_positive("concentration", concentration)
+        self.concentration = jnp.asarray(concentration, float)
+        if not self.concentration.ndim or not self.concentration.shape[-1]:
+            raise ValueError(
+                "`concentration` must have one entry for each label, such as `jnp.ones(5)`."
+            )
+        self.num_labels = self.concentration.shape[-1]
+        self.num_active = check_num_active(num_active, self.num_labels)
+        batch = lax.broadcast_shapes(self.concentration.shape[:-1], jnp.shape(self.num_active))
+        super().__init__(batch, (self.num_items,))
+
+    @property
+    def support(self) -> Labels:
+        return Labels(self.num_items, self.num_labels)
+
+    @property
+    def weights(self) -> Array:
+        """The concentration, with zeros for the labels that are not active."""
+        active = jnp.arange(self.num_labels) < jnp.asarray(self.num_active)[..., None]
+        return jnp.where(active, self.concentration, 0.0)
+
+    def log_prob_sizes(self, sizes: Array) -> Array:
+        """The log probability of any one label vector with these counts."""
+        weights = self.weights
+        terms = log_rising(self.concentration, sizes)
+        terms = jnp.where(sizes > 0, jnp.where(weights > 0, terms, -jnp.inf), 0.0)
+        return terms.sum(-1) - log_rising(weights.sum(-1), self.num_items)
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        labels = as_labels(value, self.num_items, limit=self.num_labels)
+        sizes = jnp.vectorize(lambda z: tally(z, self.num_labels), signature="(n)->(k)")(labels)
+        return jnp.where(self.support(labels), self.log_prob_sizes(sizes), -jnp.inf)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return _sample(key, self.weights, self.shape(sample_shape))
+
+
+@jax.jit(static_argnums=2)
+def _sample(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
+    for_shares, for_labels = random.split(key)
+    weights = jnp.broadcast_to(weights, (*shape[:-1], weights.shape[-1]))
+    logits = log_gamma_draws(for_shares, weights)[..., None, :]
+    return random.categorical(for_labels, logits, shape=shape).astype(jnp.int32)

@@ -1,0 +1,160 @@
+"""The prior that puts each diagonal of a win matrix in a band of its own."""
+
+import math
+from typing import Any
+
+from jax import Array, random
+import jax.numpy as jnp
+from jax.scipy.special import erf, erfinv
+from jax.typing import ArrayLike
+import numpy as np
+import numpyro
+from numpyro.distributions import Uniform
+from numpyro.infer.reparam import Reparam
+
+from numpyro_partitions._checks import check_count, check_positive
+from numpyro_partitions.distributions.win_constraints import WinMatrices, unpack
+from numpyro_partitions.distributions.win_matrix import (
+    WinMatrix,
+    check_beta_max,
+    check_num_active,
+    per_entry,
+)
+
+
+def _resolution() -> float:
+    """The narrowest range near 1/2 that floating point can still divide."""
+    return 4 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+class POMM(WinMatrix):
+    r"""Win probabilities between K ranked tiers, of which tier 0 is the strongest.
+
+    The entries l places above the diagonal belong to the band from :math:`t_l` to :math:`t_{l+1}`:
+
+    .. math:: t_j = 1/2 + (\beta_{\max} - 1/2) \, (j / K)^\alpha
+
+    The diagonal is 1/2, and :math:`P_{ba} = 1 - P_{ab}`. See eq. 27 to 33 of Santi's draft on
+    partially ordered Markov models.
+
+    :param alpha: below 1, even adjacent tiers differ much; above 1, only distant ones do.
+    :param overlap: with None, entries are uniform on their bands, so every matrix is strongly
+        transitive. Otherwise they are normal about the band's midpoint, with a standard deviation
+        of `overlap` times its width, truncated to [1/2, `beta_max`]. That form does not guarantee
+        transitivity.
+    :param num_active: K, if it is a random variable. The matrix keeps `num_blocks` rows, and its
+        entries beyond the first K rows and columns are uniform filler.
+
+    >>> prior = POMM(4, alpha=1.0, beta_max=0.9)
+    >>> [round(float(t), 2) for t in prior.cut_points]
+    [0.5, 0.6, 0.7, 0.8, 0.9]
+    >>> bool(0.8 <= prior.sample(random.key(0))[0, 3] <= 0.9)
+    True
+    """
+
+    def __init__(
+        self,
+        num_blocks: int,
+        alpha: ArrayLike,
+        overlap: ArrayLike | None = None,
+        beta_max: ArrayLike = 0.75,
+        *,
+        num_active: ArrayLike | None = None,
+    ) -> None:
+        check_positive("alpha", alpha)
+        if overlap is not None:
+            check_positive("overlap", overlap)
+        bounding = [beta_max] if overlap is not None else [beta_max, alpha, num_active]
+        self.moving = any(isinstance(parameter, Array) for parameter in bounding)
+        self.alpha = jnp.asarray(alpha, float)
+        self.overlap = None if overlap is None else jnp.asarray(overlap, float)
+        self.beta_max = check_beta_max(beta_max)
+        self.num_active = check_num_active(num_active, check_count("num_blocks", num_blocks))
+        super().__init__(num_blocks, self.alpha, self.overlap, self.beta_max, self.num_active)
+
+    def _cut(self, index: np.ndarray) -> Array:
+        share = jnp.minimum(index / per_entry(self.num_active), 1.0) ** per_entry(self.alpha)
+        return 0.5 + jnp.maximum((per_entry(self.beta_max) - 0.5) * share, index * _resolution())
+
+    @property
+    def cut_points(self) -> Array:
+        """The ends of the bands, from 1/2 to `beta_max`."""
+        return self._cut(np.arange(self.num_blocks + 1)[None])[..., 0, :]
+
+    def _bands(self) -> tuple[Array, Array, Array]:
+        """The ends of each entry's band, and whether the entry is in use."""
+        rows, columns = np.indices(self.event_shape)
+        level = np.maximum(columns - rows, 1)
+        used = jnp.asarray((columns < per_entry(self.num_active)) & (columns > rows))
+        low = jnp.where(used, self._cut(level), 0.5)
+        return low, jnp.where(used, self._cut(level + 1), per_entry(self.beta_max)), used
+
+    def _normal(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Each entry's mean and scale, the error function at its two limits, and if it is used."""
+        low, high, used = self._bands()
+        mean = (low + high) / 2
+        scale = jnp.maximum(per_entry(self.overlap) * (high - low), _resolution())
+        limits = 0.5, per_entry(self.beta_max)
+        start, end = (erf((limit - mean) / (scale * math.sqrt(2))) for limit in limits)
+        return mean, scale, start, end, used
+
+    @property
+    def support(self) -> WinMatrices:
+        if self.overlap is None:
+            return self._between(*self._bands()[:2], self.moving)
+        return self._between(0.5, per_entry(self.beta_max), self.moving)
+
+    def entry_log_probs(self, matrix: Array, low: Array, high: Array) -> Array:
+        uniform = -jnp.log(high - low)
+        if self.overlap is None:
+            return uniform
+        mean, scale, start, end, used = self._normal()
+        log_total = jnp.log(scale * (end - start) * math.sqrt(math.pi / 2))
+        return jnp.where(used, -0.5 * ((matrix - mean) / scale) ** 2 - log_total, uniform)
+
+    def normal_guess(self, low: Array, high: Array) -> tuple[Array, Array]:
+        if self.overlap is None:
+            return low, jnp.zeros_like(low)
+        mean, scale, _, _, used = self._normal()
+        return mean, used / scale**2
+
+    def from_quantiles(self, quantiles: Array) -> Array:
+        """The matrix whose entries above the diagonal, row by row, are at these quantiles."""
+        share = unpack(quantiles, self.num_blocks)
+
+        def entries(low: Array, high: Array) -> Array:
+            uniform = low + share * (high - low)
+            if self.overlap is None:
+                return uniform
+            mean, scale, start, end, used = self._normal()
+            inside = 1 - _resolution() / 4
+            deviate = math.sqrt(2) * erfinv((start + share * (end - start)).clip(-inside, inside))
+            return jnp.where(used, mean + scale * deviate, uniform)
+
+        return self.support.fill(entries, share.shape)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = (*sample_shape, *self.batch_shape, math.comb(self.num_blocks, 2))
+        return self.from_quantiles(random.uniform(key, shape))
+
+
+class POMMReparam(Reparam):
+    """Samples a :class:`POMM` site as the uniform quantiles of its entries, `<name>_quantiles`.
+
+    Their range does not depend on `alpha`. NumPyro's autoguides, and NUTS as a block of `Gibbs`,
+    need that when `overlap` is None and `alpha` is sampled.
+
+    >>> def model():
+    ...     numpyro.sample("win_probs", POMM(3, numpyro.sample("alpha", Uniform(0.5, 2.0))))
+    >>> model = numpyro.handlers.reparam(model, {"win_probs": POMMReparam()})
+    >>> list(numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace())
+    ['alpha', 'win_probs_quantiles', 'win_probs']
+    """
+
+    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Array]:
+        prior, shape, event_dim = self._unwrap(fn)
+        if obs is not None or not isinstance(prior, POMM):
+            raise ValueError(f"`POMMReparam` needs a latent `POMM` site, which '{name}' is not.")
+        uniform = Uniform().expand((*shape[:-2], math.comb(prior.num_blocks, 2)))
+        quantiles = numpyro.sample(f"{name}_quantiles", uniform.to_event(event_dim - 1))
+        return None, prior.from_quantiles(jnp.asarray(quantiles))

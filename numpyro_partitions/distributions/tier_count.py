@@ -1,0 +1,43 @@
+"""The prior on the number of tiers."""
+
+from typing import Any
+
+import jax
+from jax import Array, random
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+import numpy as np
+from numpyro.distributions import constraints
+
+from numpyro_partitions._checks import check_count, check_positive
+from numpyro_partitions.distributions._batch import Extensible
+
+
+class TruncatedPoisson(Extensible):
+    r"""A Poisson count, given that it lies from 1 to `high`.
+
+    .. math:: p(k) \propto \lambda^k / k!, \qquad k = 1, \dots, \text{high}
+
+    >>> round(float(jnp.exp(TruncatedPoisson(1.0, high=2).log_prob(1))), 4)
+    0.6667
+    """
+
+    def __init__(self, rate: ArrayLike, high: int) -> None:
+        check_positive("rate", rate)
+        self.rate, self.high = jnp.asarray(rate, float), check_count("high", high)
+        super().__init__(self.rate.shape)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.integer_interval(1, self.high)
+
+    def _log_probs(self) -> Array:
+        counts = np.arange(1, self.high + 1)
+        return jax.nn.log_softmax(counts * jnp.log(self.rate)[..., None] - np.log(counts).cumsum())
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        chosen = jnp.asarray(value)[..., None] == np.arange(1, self.high + 1)
+        return jnp.where(chosen, self._log_probs(), -jnp.inf).max(-1)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return 1 + random.categorical(key, self._log_probs(), shape=self.shape(sample_shape))

@@ -1,0 +1,112 @@
+"""What priors on win matrices share, and the prior that imposes no order."""
+
+from typing import Any
+
+from jax import Array, lax, random
+import jax.numpy as jnp
+from jax.scipy.special import xlog1py, xlogy
+from jax.typing import ArrayLike
+
+from numpyro_partitions._checks import check_count, check_positive, check_values
+from numpyro_partitions.distributions._batch import Extensible, broadcast_parameters
+from numpyro_partitions.distributions.win_constraints import (
+    MovingWinMatrices,
+    WinMatrices,
+    complete,
+    sum_entries,
+)
+from numpyro_partitions.exact.special import log_gamma, log_rising
+
+
+def per_entry(parameter: Any) -> Any:
+    """A parameter with two more axes. A Python number stays one, which NumPyro knows is fixed."""
+    return parameter if isinstance(parameter, int | float) else parameter[..., None, None]
+
+
+def check_beta_max(beta_max: ArrayLike) -> Any:
+    check_values("beta_max", beta_max, lambda x: (x > 0.5) & (x < 1), "above 1/2 and below 1")
+    return beta_max if isinstance(beta_max, float) else jnp.asarray(beta_max, float)
+
+
+def check_num_active(num_active: ArrayLike | None, size: int) -> Any:
+    """The number of tiers in use: all of them, unless it is given."""
+    if num_active is None:
+        return size
+    rule = f"a whole number from 1 to the number of tiers, {size}"
+    check_values("num_active", num_active, lambda x: (x >= 1) & (x <= size) & (x % 1 == 0), rule)
+    return num_active if isinstance(num_active, int | Array) else jnp.asarray(num_active)
+
+
+class WinMatrix(Extensible):
+    """A prior on win matrices whose density is a product over the entries above the diagonal.
+
+    Methods take and return whole matrices, of which only those entries matter.
+    """
+
+    def __init__(self, num_blocks: int, *parameters: Any) -> None:
+        self.num_blocks = check_count("num_blocks", num_blocks)
+        shapes = (jnp.shape(parameter) for parameter in parameters if parameter is not None)
+        super().__init__(lax.broadcast_shapes(*shapes), (self.num_blocks, self.num_blocks))
+
+    def _between(self, low: Any, high: Any, moving: bool, transitive: bool = False) -> WinMatrices:
+        kind = MovingWinMatrices if moving else WinMatrices
+        return kind(self.num_blocks, low, high, transitive)
+
+    def entry_log_probs(self, matrix: Array, low: Array, high: Array) -> Array:
+        """The log density of each entry, if it is within its bounds."""
+        raise NotImplementedError
+
+    def normal_guess(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """A mean and a precision for each entry. They shape proposals, and need not be exact."""
+        raise NotImplementedError
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        matrix = jnp.asarray(value, float)
+        if matrix.shape[-2:] != self.event_shape:
+            raise ValueError(
+                f"A win matrix must have shape {self.event_shape}, not {matrix.shape}."
+            )
+        support: Any = self.support
+        terms = self.entry_log_probs(matrix, *support.bounds(matrix))
+        return jnp.where(support(matrix), sum_entries(terms), -jnp.inf)
+
+
+class UnorderedWinMatrix(WinMatrix):
+    r"""Win probabilities between blocks that have no order, and so may form cycles.
+
+    .. math:: P_{ab} \sim \mathrm{Beta}(c_1, c_0) \quad (a < b), \qquad P_{ba} = 1 - P_{ab}
+
+    This is the "simple model" (eq. 3) of Santi's draft on partially ordered Markov models, with
+    the diagonal at 1/2. The blocks' labels can switch between draws.
+
+    >>> float(UnorderedWinMatrix(2).log_prob(jnp.array([[0.5, 0.1], [0.9, 0.5]])).round(4) + 0)
+    0.0
+    """
+
+    def __init__(
+        self, num_blocks: int, concentration1: ArrayLike = 1.0, concentration0: ArrayLike = 1.0
+    ) -> None:
+        check_positive("concentration1", concentration1)
+        check_positive("concentration0", concentration0)
+        self.concentration1, self.concentration0 = broadcast_parameters(
+            concentration1=concentration1, concentration0=concentration0
+        )
+        super().__init__(num_blocks, self.concentration1)
+
+    @property
+    def support(self) -> WinMatrices:
+        return self._between(0.0, 1.0, moving=False)
+
+    def entry_log_probs(self, matrix: Array, low: Array, high: Array) -> Array:
+        a, b = per_entry(self.concentration1), per_entry(self.concentration0)
+        return xlogy(a - 1, matrix) + xlog1py(b - 1, -matrix) + log_rising(a, b) - log_gamma(b)
+
+    def normal_guess(self, low: Array, high: Array) -> tuple[Array, Array]:
+        a, b = per_entry(self.concentration1), per_entry(self.concentration0)
+        return a / (a + b), 4 * jnp.maximum(a + b - 2, 0.0)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        a, b = per_entry(self.concentration1), per_entry(self.concentration0)
+        draws = random.beta(key, a, b, self.shape(sample_shape))
+        margin = jnp.finfo(draws.dtype).eps
+        return complete(draws.clip(margin, 1 - margin))

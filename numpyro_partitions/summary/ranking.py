@@ -1,0 +1,149 @@
+"""Summaries of draws of ranked tiers, of which tier 0 is the strongest.
+
+Draws may have any leading axes, such as chains and draws. They must come from an ordered prior,
+`POMM` or `SSTMatrix`, except for :func:`win_probability`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, xlog1py, xlogy
+
+from numpyro_partitions._checks import check_count, check_positive, check_values
+
+__all__ = ["new_player", "point_estimate", "standings", "tier_probabilities", "win_probability"]
+
+
+def _as_draws(tiers: Any, num_tiers: int | None = None) -> tuple[np.ndarray, int]:
+    """The labels as [draws, players], and the number of tiers."""
+    tiers = np.asarray(tiers)
+    if not tiers.ndim or not tiers.size or tiers.dtype.kind not in "iu":
+        raise ValueError(
+            f"`tiers` must be integer draws [..., players], not {tiers.dtype} {tiers.shape}."
+        )
+    size = int(tiers.max()) + 1 if num_tiers is None else check_count("num_tiers", num_tiers)
+    check_values("tiers", tiers, lambda x: (x >= 0) & (x < size), f"from 0 to {size - 1}")
+    return tiers.reshape(-1, tiers.shape[-1]), size
+
+
+def _with_matrices(tiers: Any, win_probs: Any) -> tuple[np.ndarray, np.ndarray]:
+    matrices, leading = np.asarray(win_probs, float), np.shape(tiers)[:-1]
+    square = matrices.ndim >= 2 and matrices.shape[-1] == matrices.shape[-2]
+    if not square or matrices.shape[:-2] not in ((), leading):
+        raise ValueError(
+            f"`win_probs` must be one square matrix, or one for each of the {leading} draws of "
+            f"`tiers`, but its shape is {matrices.shape}."
+        )
+    draws, size = _as_draws(tiers, matrices.shape[-1])
+    return draws, np.broadcast_to(matrices.reshape(-1, size, size), (len(draws), size, size))
+
+
+def _as_players(name: str, players: Any, count: int) -> np.ndarray:
+    players = np.asarray(players)
+    if players.size and players.dtype.kind not in "iu":
+        raise ValueError(f"`{name}` must be players' numbers; `matches.index(names)` gives them.")
+    check_values(name, players, lambda x: (x >= 0) & (x < count), f"from 0 to {count - 1}")
+    return players.astype(int)
+
+
+def tier_probabilities(tiers: Any, num_tiers: int | None = None) -> np.ndarray:
+    """The probability of each tier for each player, as [players, tiers].
+
+    >>> tier_probabilities([[0, 1], [0, 0]]).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
+    """
+    draws, size = _as_draws(tiers, num_tiers)
+    return np.stack([np.mean(draws == tier, axis=0) for tier in range(size)], axis=1)
+
+
+def point_estimate(tiers: Any) -> np.ndarray:
+    """Each player's median tier, which minimises the expected number of tiers by which it errs.
+
+    It keeps the order: a player who is surely no weaker than another is never placed lower.
+
+    >>> point_estimate([[0, 2], [0, 1], [1, 2]]).tolist()
+    [0, 2]
+    """
+    return np.quantile(_as_draws(tiers)[0], 0.5, axis=0, method="lower")
+
+
+def standings(
+    tiers: Any, players: Sequence[Any] | None = None, num_tiers: int | None = None
+) -> pd.DataFrame:
+    """A table of the players, strongest first. Being for readers, it numbers the tiers from 1.
+
+    >>> standings([[1, 0], [1, 0], [0, 0], [1, 0]], ["Ann", "Bo"])
+      player  tier  mean_tier  p_tier_1  p_tier_2
+    0     Bo     1       1.00      1.00      0.00
+    1    Ann     2       1.75      0.25      0.75
+    """
+    probs = tier_probabilities(tiers, num_tiers)
+    if players is not None and len(players) != len(probs):
+        raise ValueError(f"There are {len(players)} names for {len(probs)} players.")
+    numbers = np.arange(1, probs.shape[1] + 1)
+    table = pd.DataFrame(
+        {
+            "player": np.arange(len(probs)) if players is None else list(players),
+            "tier": point_estimate(tiers) + 1,
+            "mean_tier": probs @ numbers,
+            **{f"p_tier_{number}": probs[:, number - 1] for number in numbers},
+        }
+    )
+    return table.sort_values(["tier", "mean_tier"], ignore_index=True)
+
+
+def win_probability(tiers: Any, win_probs: Any, first: Any, second: Any) -> np.ndarray:
+    """The posterior probability that `first` wins a new game against `second`; they broadcast.
+
+    >>> float(win_probability([[0, 1], [0, 0]], [[0.5, 0.75], [0.25, 0.5]], 0, 1))
+    0.625
+    """
+    draws, matrices = _with_matrices(tiers, win_probs)
+    first = _as_players("first", first, draws.shape[1])
+    second = _as_players("second", second, draws.shape[1])
+    chances = (matrix[z[first], z[second]] for z, matrix in zip(draws, matrices, strict=True))
+    return np.asarray(sum(chances) / len(draws))
+
+
+def new_player(
+    tiers: Any,
+    win_probs: Any,
+    opponents: Any,
+    wins: Any,
+    total_count: Any = 1,
+    *,
+    concentration: Any = 1.0,
+) -> np.ndarray:
+    r"""The probability of each tier for a new player, from their games against known ones.
+
+    .. math:: p(k) \propto E\Big[(n_k + \gamma_k)
+        \prod_m P_{k z_m}^{y_m} (1 - P_{k z_m})^{n_m - y_m}\Big]
+
+    The mean is over the draws, so this is what a refit with the new games would give. With a point
+    estimate of the tiers and of the matrix, it is eq. 42 of Santi's draft on partially ordered
+    Markov models.
+
+    :param wins: the new player's wins against each opponent, out of `total_count`.
+    :param concentration: that of the `DirichletLabels` prior.
+
+    >>> new_player([0, 1], [[0.5, 0.75], [0.25, 0.5]], opponents=[1], wins=[1]).round(2).tolist()
+    [0.6, 0.4]
+    """
+    draws, matrices = _with_matrices(tiers, win_probs)
+    opponents = np.atleast_1d(_as_players("opponents", opponents, draws.shape[1]))
+    if opponents.ndim > 1 or {np.shape(wins), np.shape(total_count)} - {(), opponents.shape}:
+        raise ValueError("`wins` and `total_count` must have one entry for each opponent.")
+    wins, games = (np.broadcast_to(x, opponents.shape) for x in (wins, total_count))
+    check_values("total_count", games, lambda x: (x >= 0) & (x % 1 == 0), "whole and not negative")
+    rule = "whole numbers from 0 to `total_count`"
+    check_values("wins", wins, lambda x: (x >= 0) & (x <= games) & (x % 1 == 0), rule)
+    check_positive("concentration", concentration)
+
+    sizes = np.stack([np.sum(draws == tier, axis=1) for tier in range(matrices.shape[-1])], axis=1)
+    weights = sizes + np.asarray(concentration)
+    chances = np.take_along_axis(matrices, draws[:, None, opponents], axis=2)
+    scores = np.log(weights / weights.sum(1, keepdims=True))
+    scores += (xlogy(wins, chances) + xlog1py(games - wins, -chances)).sum(2)
+    return np.exp(logsumexp(scores, axis=0) - logsumexp(scores))
