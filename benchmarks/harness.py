@@ -26,7 +26,7 @@ class Row:
     measure: str
     ours: float | str
     unit: str = ""
-    peer: float | None = None
+    peer: float | str | None = None
     peer_name: str = ""
     recorded: bool = False  # the peer's figure was recorded separately, not in this run
     higher_is_better: bool = False
@@ -118,7 +118,7 @@ def _line(row: Row) -> str:
     if row.peer is not None:
         source = row.peer_name + (", recorded separately" if row.recorded else "")
         peer = f"{_number(row.peer)} ({source})"
-        if row.unit and not isinstance(row.ours, str):
+        if row.unit and row.peer and not isinstance(row.ours, str):
             gain = row.ours / row.peer if row.higher_is_better else row.peer / row.ours
             ratio = _number(gain)
     ours = f"{_number(row.ours)} {row.unit}".strip()

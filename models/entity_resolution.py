@@ -98,6 +98,7 @@ def resolve(args: argparse.Namespace) -> None:
             f"The table has a column {taken.pop()!r}, which --out would add. Rename it."
         )
     records, n = choose_columns(table, args), len(table)
+    numpyro.enable_x64(n > 20_000)  # beyond that the log density is too coarse in float32
     fields = {
         kind: (r.codes, r.probs, data.find_typos(r) if kind == "text" else None)
         for kind, r in records.items()
@@ -115,7 +116,7 @@ def resolve(args: argparse.Namespace) -> None:
 
     samples = args.samples or int(np.clip(1_500_000 / n, 150 if n < 200_000 else 30, 1000))
     run = summary.sample_long(
-        AutoGibbs(model),
+        AutoGibbs(model, block_size=8 if "text" in fields else 16),
         jax.random.key(args.seed),
         *(fields, args.prior, rules),
         num_warmup=min(samples, 300) if args.warmup is None else args.warmup,
@@ -152,7 +153,8 @@ def report(run: summary.LongRun, labels: np.ndarray, truth: np.ndarray | None) -
     low, high = np.quantile(k, [0.025, 0.975])
     print(f"Entities: {k.mean():,.1f}, 95% interval {low:,.0f} to {high:,.0f}")
     if k.min() < k.max():
-        rhat, ess = float(az.rhat(k.astype(float))), float(az.ess(k.astype(float)))
+        runs = k if len(k) > 1 else k[:, k.size % 2 :].reshape(2, -1)  # one chain: its halves
+        rhat, ess = float(az.rhat(runs.astype(float))), float(az.ess(runs.astype(float)))
         advice = "" if rhat < 1.05 else ". The chains disagree: raise --warmup and --samples"
         print(f"R-hat {rhat:.3f}, ESS {ess:,.0f} of {k.size:,} draws{advice}")
     sizes = np.bincount(labels)
@@ -209,14 +211,13 @@ def parse() -> argparse.Namespace:
     add("--distributed", action="store_true", help="join the other tasks of a Slurm job")
     add("--encoding"), add("--separator"), add("--sheet"), add("--header", type=int, metavar="LINE")
     args = parser.parse_args()
-    if args.chains < 1 or args.seed < 0 or (args.samples is not None and args.samples < 4):
-        parser.error("--chains must be at least 1, --samples at least 4, and --seed not negative")
+    if args.chains < 1 or args.seed < 0 or (args.samples is not None and args.samples < 10):
+        parser.error("--chains must be at least 1, --samples at least 10, and --seed not negative")
     return args
 
 
 def main() -> None:
     args = parse()
-    numpyro.enable_x64()  # a large table's log density is too coarse in float32
     if args.distributed:
         jax.distributed.initialize()
     elif args.chains <= (os.cpu_count() or 1):

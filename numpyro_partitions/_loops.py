@@ -52,7 +52,8 @@ def fused(loop: Callable[[], T]) -> T:
 
     @custom_vmap
     def hinted(inputs: list[Any]) -> list[Any]:
-        outputs = jax.jit(run)(inputs)
+        # XLA aborts on a constant array that a nested loop reads, so hide the constants.
+        outputs = jax.jit(run)(jax.lax.optimization_barrier(inputs))
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
     @hinted.def_vmap

@@ -2,11 +2,13 @@
 
 from numpyro_partitions.data.links import read_clusters, read_pairs
 from numpyro_partitions.data.networks import Networks
+from numpyro_partitions.data.ranking import Matches
 from numpyro_partitions.data.records import Records, encode_records
 from numpyro_partitions.data.table import check_outputs, read_table, write_table
 from numpyro_partitions.data.typos import Typos, column_kinds, find_typos
 
 __all__ = [
+    "Matches",
     "Networks",
     "Records",
     "Typos",

@@ -1,5 +1,6 @@
 """NumPyro distributions over partitions and other discrete structures."""
 
+from numpyro_partitions.distributions.block_binomial import BlockBinomial
 from numpyro_partitions.distributions.collapsed import Collapsed
 from numpyro_partitions.distributions.collapsed_discrete import (
     CollapsedBernoulli,
@@ -12,9 +13,11 @@ from numpyro_partitions.distributions.collapsed_normal import (
 )
 from numpyro_partitions.distributions.crp import CRP
 from numpyro_partitions.distributions.curves import LorenzCurve, Spline
+from numpyro_partitions.distributions.dirichlet_labels import DirichletLabels
 from numpyro_partitions.distributions.distorted import DistortedCategorical
 from numpyro_partitions.distributions.distorted_text import DistortedText
 from numpyro_partitions.distributions.ergm import ERGM
+from numpyro_partitions.distributions.erpm import ERPM
 from numpyro_partitions.distributions.esc import ESC, ESCD, ESCNB
 from numpyro_partitions.distributions.esc_joint import sample_joint
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood
@@ -26,16 +29,23 @@ from numpyro_partitions.distributions.partition import (
     Factors,
     PartitionDistribution,
 )
+from numpyro_partitions.distributions.pomm import POMM, POMMReparam
 from numpyro_partitions.distributions.rules import link_rules
+from numpyro_partitions.distributions.sst import SSTMatrix
+from numpyro_partitions.distributions.tier_count import TruncatedPoisson
 from numpyro_partitions.distributions.uniform_sizes import UniformSizes
+from numpyro_partitions.distributions.win_matrix import UnorderedWinMatrix
 
 __all__ = [
     "CRP",
     "ERGM",
+    "ERPM",
     "ESC",
     "ESCD",
     "ESCNB",
     "MFM",
+    "POMM",
+    "BlockBinomial",
     "ClusterLikelihood",
     "Collapsed",
     "CollapsedBernoulli",
@@ -43,6 +53,7 @@ __all__ = [
     "CollapsedMultivariateNormal",
     "CollapsedNormal",
     "CollapsedPoisson",
+    "DirichletLabels",
     "DistortedCategorical",
     "DistortedText",
     "ExchangeablePartition",
@@ -50,9 +61,13 @@ __all__ = [
     "LorenzCurve",
     "LorenzIP",
     "LorenzPartition",
+    "POMMReparam",
     "PartitionDistribution",
+    "SSTMatrix",
     "Spline",
+    "TruncatedPoisson",
     "UniformSizes",
+    "UnorderedWinMatrix",
     "link_rules",
     "sample_joint",
 ]

@@ -108,11 +108,11 @@ class DistortedCategorical(NoisyCopies):
         log_probs, _, gains = self._cells(records)
         records, log_probs, gains = (
             x.reshape(items.size, -1).T.reshape(-1, *items.shape)
-            for x in (records, log_probs, gains)
+            for x in (records, log_probs.astype(jnp.float32), gains.astype(jnp.float32))
         )
         agree = masks((records[:, :, None] == records[:, None]) & (records[:, None] >= 0))
         empty = jnp.zeros(items.shape, jnp.uint32), jnp.zeros_like(gains), jnp.ones_like(gains)
-        noise = self._noise()[:, None, None]
+        noise = self._noise().astype(jnp.float32)[:, None, None]
         return _Blocks(noise, jnp.exp(log_probs), log_probs, gains, agree, *empty)
 
     def match_codes(self, value: Array) -> Array:

@@ -11,49 +11,61 @@ from numpyro.distributions import constraints
 
 from numpyro_partitions._checks import check_values, concrete
 from numpyro_partitions.data.typos import Typos
-from numpyro_partitions.distributions.blocks import fold, pick
+from numpyro_partitions.distributions.blocks import bit, pick
 from numpyro_partitions.distributions.likelihood import expand
 from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes, per_field
 
 
 class _Blocks(NamedTuple):
-    """The candidates of a block are its items' sources; each slot holds its gain for each."""
+    """The candidates for a block's true values are its items' sources."""
 
-    gains: Array  # [items, fields, sources, items, blocks]: of an item, for each candidate
-    odds: Array  # [items, fields, sources, blocks]: log(theta (exp(gain) - 1)) of its own sources
-    probs: Array  # [fields, sources, items, blocks]: theta at a value's first candidate, else 0
-    sums: Array  # [items, fields, sources, slots, blocks]: the slot's gain for each candidate
+    gains: Array  # [items, items, fields, sources, blocks]: of the second, for the first's sources
+    log_odds: Array  # [items, fields, sources, blocks]: log(theta (exp(gain) - 1)) of its own
+    probs: Array  # [items, fields, sources, blocks]: theta at a value's first candidate, else 0
+    members: Array  # [slots, blocks]: bit masks
     top: Array  # [fields, slots, blocks]: a cluster's evidence is exp(top) * total
     total: Array
 
+    def _added(self, item: Array, members: Array) -> Array:
+        """`[fields, sources, slots, blocks]`: logs of what the item adds to the evidence."""
+        gains = self.gains[item][:, :, :, None]
+        return self.log_odds[item][:, :, None] + _sum_over(members, gains)
+
     def log_predictive(self, item: Array) -> Array:
-        terms = jnp.exp(self.odds[item][:, :, None] + self.sums[item] - self.top[:, None])
-        return jnp.log1p(terms.sum(1) / self.total).sum(0)
+        terms = jnp.exp(self._added(item, self.members) - self.top[:, None])
+        return jnp.log(1 + terms.sum(1) / self.total).sum(0)
 
-    def _shift(self, item: Array, slot: Array, sign: int) -> Array:
-        gains = sign * jnp.moveaxis(self.gains[item], 2, 0)[:, :, :, None]
-        return self.sums + jnp.where(slot, gains, 0.0)
-
-    def _with(self, slot: Array, sums: Array, top: Array, total: Array) -> "_Blocks":
-        top, total = jnp.where(slot, top, self.top), jnp.where(slot, total, self.total)
-        return self._replace(sums=sums, top=top, total=total)
+    def _with(self, slot: Array, members: Array, top: Array, total: Array) -> "_Blocks":
+        return self._replace(
+            members=jnp.where(slot, members, self.members),
+            top=jnp.where(slot, top, self.top),
+            total=jnp.where(slot, total, self.total),
+        )
 
     def add(self, item: Array, slot: Array) -> "_Blocks":
-        added, top = self.odds[item][:, :, None] + pick(self.sums[item], slot), pick(self.top, slot)
+        members, top = pick(self.members, slot), pick(self.top, slot)
+        added = self._added(item, members)
         higher = jnp.maximum(top, added.max(1))
-        total = pick(self.total, slot) * jnp.exp(top - higher) + jnp.exp(
-            added - higher[:, None]
-        ).sum(1)
-        return self._with(slot, self._shift(item, slot, 1), higher, total)
+        total = pick(self.total, slot) * jnp.exp(top - higher)
+        total += jnp.exp(added - higher[:, None]).sum(1)
+        return self._with(slot, members | bit(item), higher, total)
 
     def remove(self, item: Array, slot: Array) -> "_Blocks":
-        sums = self._shift(item, slot, -1)
-        fields, _, _, blocks = self.probs.shape
-        own = jnp.moveaxis(pick(sums, slot)[:, :, :, 0], 0, 2).reshape(fields, -1, blocks)
-        probs = self.probs.reshape(own.shape)
-        top = fold(jnp.max, own).clip(0.0)
-        others = (1 - fold(jnp.sum, probs)).clip(0.0) * jnp.exp(-top) / own.shape[1]
-        return self._with(slot, sums, top, fold(jnp.sum, probs * jnp.exp(own - top) + others))
+        members = pick(self.members, slot) & ~bit(item)
+        gains = _sum_over(members, self.gains.swapaxes(0, 1))
+        top = gains.max((0, 2))[:, None]
+        share = jnp.exp(-top) * (1 - self.probs.sum((0, 2))[:, None]).clip(0.0)
+        total = jnp.sum(self.probs * jnp.exp(gains - top) + share / gains[:, 0, :, 0].size, (0, 2))
+        return self._with(slot, members, top, total[:, None])
+
+
+def _sum_over(members: Array, by_item: Array) -> Array:
+    """Written out, as XLA's reductions over a short axis of a large array are far slower."""
+    terms = (
+        jnp.where(members & (np.uint32(1) << j) > 0, by_item[j], 0)
+        for j in np.arange(len(by_item), dtype=np.uint32)
+    )
+    return sum(terms, jnp.zeros((), by_item.dtype))
 
 
 class DistortedText(NoisyCopies):
@@ -123,24 +135,28 @@ class DistortedText(NoisyCopies):
         records = value[items.ravel()]
         log_probs, _, gains = self._cells(records)
         log_probs, gains, sources = (
-            jnp.moveaxis(
-                x.reshape(*items.shape, *x.shape[1:]), 1, -1
-            )  # [items, fields, sources, blocks]
-            for x in (log_probs, gains, self._sources(records))
+            jnp.moveaxis(x.reshape(*items.shape, *x.shape[1:]), 1, -1)
+            for x in (
+                log_probs.astype(jnp.float32),
+                gains.astype(jnp.float32),
+                self._sources(records),
+            )
         )
-        candidates = jnp.moveaxis(sources, 0, 2)
-        same = (sources[:, :, :, None, None] == candidates[:, None]) & (candidates[:, None] >= 0)
-        rank = jnp.arange(sources[..., 0].size).reshape(*sources.shape[:-1], 1)
-        earliest = jnp.min(jnp.where(same, rank[:, :, :, None, None], rank.size), axis=(0, 2))
-        first = earliest == jnp.moveaxis(rank, 0, 2)
-        evidence = jnp.zeros((value.shape[1], *items.shape))
+        shared = sum(
+            jnp.where(sources[:, None] == sources[:, :, m, None], gains[:, :, m, None], 0)
+            for m in range(sources.shape[2])
+        )
+        index = jnp.arange(len(items))
+        earlier = (index[:, None] > index)[:, :, None, None, None]
+        first = (gains > 0) & ~jnp.any(earlier & (shared > 0), axis=1)
+        top = jnp.zeros((value.shape[1], *items.shape), jnp.float32)
         return _Blocks(
-            jnp.sum(jnp.where(same, gains[:, :, :, None, None], 0.0), axis=2),
+            jnp.asarray(shared),
             log_probs + gains + jnp.log(-jnp.expm1(-gains)),
-            jnp.where(first, jnp.exp(jnp.moveaxis(log_probs, 0, 2)), 0.0),
-            jnp.zeros((*sources.shape[:-1], *items.shape)),
-            evidence,
-            evidence + 1,
+            jnp.where(first, jnp.exp(log_probs), 0),
+            jnp.zeros(items.shape, jnp.uint32),
+            top,
+            top + 1,
         )
 
     def match_codes(self, value: Array) -> Array:

@@ -12,6 +12,7 @@ from numpyro_partitions.summary.estimate import expected_loss, point_estimate
 from numpyro_partitions.summary.inference_data import to_arviz
 from numpyro_partitions.summary.links import coclustering
 from numpyro_partitions.summary.long_run import sample_long
+from numpyro_partitions.summary.priors import compare_partitions
 from numpyro_partitions.summary.relabelling import relabel
 from numpyro_partitions.summary.running import LongRun
 from numpyro_partitions.summary.traces import counts_by_size, partition_traces
@@ -21,6 +22,7 @@ __all__ = [
     "adjusted_rand",
     "check_convergence",
     "coclustering",
+    "compare_partitions",
     "confidence",
     "counts_by_size",
     "credible_ball",

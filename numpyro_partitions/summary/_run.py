@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpyro import handlers
 
+from numpyro_partitions.distributions import POMM, SSTMatrix
 from numpyro_partitions.distributions.constraints import Labels
 
 
@@ -81,6 +82,7 @@ class Run:
             name
             for name, value in self.samples.items()
             if name not in self.partitions and value.ndim > 2 and value.shape[2] in slots
+            if not isinstance(self.sites.get(name, {}).get("fn"), POMM | SSTMatrix)  # ordered
         ]
 
     def diverging(self) -> np.ndarray | None:

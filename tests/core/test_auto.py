@@ -97,7 +97,7 @@ def test_joint_distribution(continuous):
 @slow
 @pytest.mark.parametrize("row", [4, 7])
 def test_agrees_with_the_reference_gibbs_sampler(reference, expected, row):
-    """The benchmark compares all twelve runs."""
+    """`benchmarks/reference_posteriors.py` compares all twelve runs."""
     row = expected["reference_gibbs"]["runs"][row]
     table = read_table(reference / f"entity_resolution/{row['data']}.csv")
     codes, probs, *_ = encode_records(table.iloc[:, 2:])

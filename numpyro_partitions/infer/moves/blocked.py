@@ -1,5 +1,7 @@
 """Gibbs updates within many small blocks of items at once."""
 
+import math
+
 import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
@@ -10,8 +12,8 @@ from numpyro_partitions.distributions.partition import Factors
 from numpyro_partitions.infer.moves.target import Target, correct, log_join
 from numpyro_partitions.partitions.labels import tally
 
-#: Blocks updated together; more would fall out of the processor's cache.
-_LANES = 64
+#: Cells of the blocks that are updated together. XLA hands larger sums to a slower library.
+_CELLS = 4095
 #: Inside `jax.shard_map`, the blocks are shared out over the mesh axis of this name.
 AXIS = "blocks"
 
@@ -62,8 +64,10 @@ def blocked_gibbs(
     n = labels.size
     width = min(block_size, n)
     count = -(-n // width)
+    fields = max((math.prod(d.event_shape[1:]) for d, _ in target.likelihoods), default=1)
+    most = min(max(_CELLS // (width * max(fields, 1)), 16), 32)
     shards = lax.axis_size(AXIS) if AXIS in jax.sharding.get_abstract_mesh().manual_axes else 1
-    rounds = shards * -(-count // (shards * _LANES))
+    rounds = shards * -(-count // (shards * most))
     lanes = -(-count // rounds)
     for_shift, for_items, for_prior = random.split(key, 3)
     shift = random.randint(for_shift, (), 0, 2 * n)
@@ -71,7 +75,7 @@ def blocked_gibbs(
     blocks = jnp.pad(order, (0, rounds * lanes * width - n), constant_values=n).reshape(-1, width)
     blocks = jnp.where(shift % 2, blocks[:, ::-1], blocks)  # either direction, to be reversible
     sizes = tally(labels, n)
-    join = log_join(factors)[:width].at[0].add(factors.log_open[0])
+    join = log_join(factors)[:width].at[0].add(factors.log_open[0]).astype(jnp.float32)
 
     def some_blocks(inputs: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         items, uniforms = inputs
@@ -87,7 +91,7 @@ def blocked_gibbs(
 
     # The random numbers do not depend on the layout, so neither do the draws.
     uniforms = jnp.pad(
-        random.uniform(for_items, (count, width)), [(0, len(blocks) - count), (0, 0)]
+        random.uniform(for_items, (count, width), jnp.float32), [(0, len(blocks) - count), (0, 0)]
     )
     inputs = tuple(x.reshape(shards, -1, lanes, width).swapaxes(2, 3) for x in (blocks, uniforms))
     results = lax.map(some_blocks, take(inputs, lax.axis_index(AXIS) if shards > 1 else 0))

@@ -1,0 +1,68 @@
+"""Posterior means against those of an independent C++ Gibbs sampler."""
+
+import json
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from benchmarks import harness
+from benchmarks.harness import Row
+from benchmarks.kernels import ess, time_kernel
+from numpyro_partitions.data import encode_records, read_table
+import numpyro_partitions.distributions as pdist
+from numpyro_partitions.infer import AutoGibbs
+from numpyro_partitions.summary import pairwise_scores
+
+METHOD = """
+The reference is single-site Gibbs on the paper's joint model, recorded separately. "paper" fixes
+the distortion and uniform category probabilities; "package" uses empirical ones and microclustr's
+prior on the distortions. We draw 2,500 times after 500. Each cell gives the number of entities, FNR
+and FDR; z is the difference over the two runs' combined Monte Carlo error.
+"""
+
+
+def model(records: np.ndarray, probs: np.ndarray, prior: type, beta: float | None) -> None:
+    r = numpyro.sample("r", dist.Gamma(1.0, 1.0))
+    p = numpyro.sample("p", dist.Beta(2.0, 2.0))
+    z = numpyro.sample("z", prior(len(records), r, p, normalize=False))
+    if beta is None:  # a Beta truncated at 0.1
+        bounded = dist.ImproperUniform(dist.constraints.interval(0.0, 0.1), (), (len(probs),))
+        beta = numpyro.sample("beta", bounded)
+        numpyro.factor("beta_prior", dist.Beta(0.24375, 48.50625).log_prob(beta))
+    numpyro.sample("x", pdist.DistortedCategorical(z, probs, beta), obs=records)
+
+
+def compare(run: dict) -> Row:
+    table = read_table(harness.reference("entity_resolution") / f"{run['data']}.csv", text=True)
+    fields = run.get("fields", "all")
+    columns = list(table)[2:] if fields.startswith("all") else fields.split(", ")
+    codes, probs, *_ = encode_records(table.fillna("(empty)"), columns)
+    beta = None
+    if run["setting"] == "paper":
+        probs, beta = np.full((5, 10), 0.1), run["parameter_means"]["beta_1"]
+    kernel = AutoGibbs(model, continuous="metropolis")
+    arguments = codes, probs, getattr(pdist, run["prior"]), beta
+    draws = time_kernel(kernel, arguments, lambda state: state.z["z"], 500, 2500).trace
+    scores = pairwise_scores(draws, table["entity_id"].to_numpy())
+    traces = {"K": draws.max(1) + 1, "FNR": scores.fnr, "FDR": scores.fdr}
+    z = [
+        (x.mean() - run[name]["mean"]) / np.hypot(x.std() / np.sqrt(ess(x)), run[name]["mcse"])
+        for name, x in traces.items()
+    ]
+    means = "{:.2f}, {:.4f}, {:.4f}".format
+    ours = means(*(x.mean() for x in traces.values())) + "; z = {:.1f}, {:.1f}, {:.1f}".format(*z)
+    name = f"{run['data']}, {len(columns)} fields, {run['prior']}, {run['setting']}"
+    print(name, ours, flush=True)
+    return Row(name, ours, "", means(*(run[x]["mean"] for x in traces)), "C++", recorded=True)
+
+
+def main() -> None:
+    harness.use_one_core()
+    expected = json.loads((harness.reference("entity_resolution") / "expected.json").read_text())
+    rows = [compare(run) for run in expected["reference_gibbs"]["runs"]]
+    harness.report("reference_posteriors", "Entity resolution: reference posteriors", METHOD, rows)
+
+
+if __name__ == "__main__":
+    main()
