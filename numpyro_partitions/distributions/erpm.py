@@ -1,0 +1,161 @@
+"""Exponential random partition models."""
+
+from collections.abc import Sequence
+import copy
+import math
+
+from jax import Array, random
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+import numpy as np
+from numpyro.distributions import constraints
+
+from numpyro_partitions._checks import check_count, check_values, concrete
+from numpyro_partitions.distributions.erpm_chain import in_turn, run_chain
+from numpyro_partitions.distributions.partition import PartitionDistribution
+from numpyro_partitions.exact import group_sizes, subset_sums
+from numpyro_partitions.exact.group_moments import exact_method
+from numpyro_partitions.partitions.labels import as_labels, canonical, tally
+from numpyro_partitions.terms.group_design import Design, Limits
+from numpyro_partitions.terms.group_term import Term
+
+MAX_STEPS = 2**31 - 1
+
+
+def default_steps(num_items: int) -> int:
+    """Uniform proposals must meet each pair of people a few times to forget a rare tie."""
+    return min(max(2 * num_items**2, 100 * num_items), MAX_STEPS // 64)
+
+
+def check_steps(name: str, value: int | None, default: int) -> int:
+    steps = default if value is None else check_count(name, value)
+    if steps > MAX_STEPS:
+        raise ValueError(f"`{name}` must be at most {MAX_STEPS:,}, not {steps:,}.")
+    return steps
+
+
+def even_groups(limits: Limits, count: int) -> np.ndarray:
+    """An allowed partition whose number of groups is as near `count` as the limits let it be."""
+    count = min(max(count, limits.min_groups), limits.max_groups)
+    return np.arange(limits.num_items, dtype=np.int32) % count
+
+
+class ERPM(PartitionDistribution):
+    r"""An exponential random partition model.
+
+    .. math:: p(z) = \exp(\theta \cdot s(z)) \Big/ \sum_{z'} \exp(\theta \cdot s(z'))
+
+    The sum is over the partitions within the limits. It is exact if all terms are sums of a
+    function of group size, or if all are sums over groups and there are at most 16 people. Then
+    `sample` is exact too. Otherwise `log_prob` raises, `sample` runs a Markov chain, and
+    `AutoGibbs` infers `coef` by the exchange algorithm.
+
+    Reference: Hoffman, Block and Snijders (2023), Modeling partitions of individuals, Sociological
+    Methodology 53.
+
+    :param terms: a list of statistics from `numpyro_partitions.terms.group`.
+    :param coef: one coefficient for each term, on the last axis.
+    :param exact: False uses the chain even where the sum could be computed.
+    :param num_steps: the length of the chain behind each draw; by default 5 `exchange_steps`.
+    :param exchange_steps: the length of the exchange algorithm's inner chain, which starts from
+        the data; by default max(2 n^2, 100 n).
+    :param normalize: if False, `log_prob` leaves out the normaliser.
+
+    >>> from numpyro_partitions.terms import group
+    >>> d = ERPM(4, [group.same(["a", "a", "b", "b"])], [np.log(2.0)], min_size=2, max_size=2)
+    >>> d.is_exact, round(float(jnp.exp(d.log_prob(jnp.array([0, 0, 1, 1])))), 3)
+    (True, 0.667)
+    """
+
+    arg_constraints = {"coef": constraints.real_vector}
+    pytree_data_fields = ("coef",)
+
+    def __init__(
+        self,
+        num_items: int,
+        terms: Sequence[Term],
+        coef: ArrayLike | Sequence[ArrayLike],
+        min_size: int = 1,
+        max_size: int | None = None,
+        *,
+        min_groups: int = 1,
+        max_groups: int | None = None,
+        exact: bool = True,
+        num_steps: int | None = None,
+        exchange_steps: int | None = None,
+        normalize: bool = True,
+        validate_args: bool | None = None,
+    ) -> None:
+        limits = Limits.of(num_items, min_size, max_size, min_groups, max_groups)
+        self.design = Design.of(terms, limits)
+        check_values("coef", coef, np.isfinite, "finite")
+        self.coef = jnp.atleast_1d(jnp.asarray(coef, float))
+        if self.coef.shape[-1] != len(self.names):
+            raise ValueError(
+                f"`coef` must have one entry for each of {self.names} on its last axis, but its "
+                f"shape is {self.coef.shape}."
+            )
+        self._method = exact_method(self.design) if exact else None
+        steps = default_steps(limits.num_items)
+        self.exchange_steps = check_steps("exchange_steps", exchange_steps, steps)
+        self.num_steps = check_steps(
+            "num_steps", num_steps, min(5 * self.exchange_steps, MAX_STEPS)
+        )
+        super().__init__(
+            num_items, self.coef.shape[:-1], normalize=normalize, validate_args=validate_args
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each coefficient."""
+        return self.design.names
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether `log_prob` can be normalised and `sample` is exact."""
+        return self._method is not None
+
+    def expand(self, batch_shape: tuple[int, ...]) -> "ERPM":
+        """A batch of ERPMs rather than a wrapper, so that kernels recognise one in a plate."""
+        shape = jnp.broadcast_shapes(self.batch_shape, tuple(batch_shape))
+        batch = copy.copy(self)
+        batch.coef = jnp.broadcast_to(self.coef, (*shape, len(self.names)))
+        batch._batch_shape = shape
+        return batch
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        # Fixed labels under unknown coefficients are data, and -inf would only puzzle.
+        if concrete(self.coef) is None and (data := concrete(value)) is not None and data.ndim == 1:
+            as_labels(data, self.num_items)
+            self.design.limits.check(data)
+        return super().log_prob(value)
+
+    def log_weight(self, labels: Array) -> Array:
+        score = jnp.sum(self.coef * self.design.traced_statistics(labels))
+        return jnp.where(self.design.limits.allow(tally(labels, labels.size)), score, -jnp.inf)
+
+    def _by_size(self) -> Array:
+        return jnp.sum(jnp.asarray(self.design.size_table, float) * self.coef, axis=1)
+
+    def log_normalizer(self) -> Array:
+        if self._method == "sizes":
+            return group_sizes.log_normalizer(self._by_size(), self.design.limits)
+        if self._method == "subsets":
+            return subset_sums.log_normalizer(self.design, self.coef)
+        raise NotImplementedError(
+            f"This ERPM of {self.num_items} people has no exact normaliser, so it has no "
+            "`log_prob` for NUTS. Use `AutoGibbs(model)`, which runs the exchange algorithm, or "
+            "`fit_erpm`. With fixed coefficients, `normalize=False` gives the log weight."
+        )
+
+    def sample_one(self, key: Array) -> Array:
+        limits = self.design.limits
+        if self._method == "sizes":
+            return group_sizes.sample(key, self._by_size(), limits)
+        if self._method == "subsets":
+            draw = subset_sums.sampler(self.design, self.coef)
+            return in_turn(lambda: draw(key))
+        for_start, for_chain = random.split(key)
+        size = (limits.min_size + min(limits.max_size, limits.min_size + 4)) / 2
+        start = random.permutation(for_start, even_groups(limits, math.ceil(self.num_items / size)))
+        return canonical(run_chain(self.design, self.coef, for_chain, start, self.num_steps))

@@ -1,0 +1,93 @@
+"""A user's function of one group, made to run on padded groups inside compiled code."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations
+import math
+from typing import Any
+
+import jax
+from jax import lax
+import jax.numpy as jnp
+import numpy as np
+
+#: The function is compiled once for each group size.
+MAX_WIDTH = 64
+#: A function that JAX cannot trace is called on every possible group instead.
+MAX_TABULATED = 500_000
+
+
+class Custom:
+    """The `of_members` of a custom term. The function sees members in rising order."""
+
+    def __init__(self, function: Callable[..., Any], name: str, values: list[np.ndarray]) -> None:
+        self.function, self.name, self.values = function, name, values
+        self._tables: dict[int, np.ndarray] = {}
+
+    def _call(self, xp: Any, members: Any) -> Any:
+        arguments = [xp.asarray(x)[members] for x in self.values] or [members]
+        value = xp.asarray(self.function(*arguments), float)
+        if value.shape:
+            raise ValueError(f"The term '{self.name}' must give one number, not {value.shape}.")
+        return value
+
+    def on_host(self, members: np.ndarray) -> np.ndarray:
+        groups, back = np.unique(np.sort(members), axis=0, return_inverse=True)
+        with jax.enable_x64(), jax.ensure_compile_time_eval():
+            if len(groups) > 100 and self._traces(groups.shape[1]):
+                found = np.asarray(jax.vmap(partial(self._call, jnp))(groups))
+            else:
+                xp = jnp if self._traces(groups.shape[1]) else np
+                found = np.array([self._call(xp, group) for group in groups])
+        if not np.isfinite(found).all():
+            raise ValueError(
+                f"The term '{self.name}' is not finite for the group of people "
+                f"{groups[~np.isfinite(found)][0].tolist()}. Make it finite for every allowed size."
+            )
+        return found[back.ravel()]
+
+    def _traces(self, size: int) -> bool:
+        try:
+            with jax.core.eval_context():
+                jax.eval_shape(partial(self._call, jnp), jax.ShapeDtypeStruct((size,), np.int32))
+        except (TypeError, IndexError):  # JAX's errors on tracers derive from these
+            return False
+        return True
+
+    def _look_up(self, num_items: int, size: int, members: Any) -> Any:
+        """Find a group's value by its rank in the combinatorial number system."""
+        ranks = np.array([[math.comb(i, j + 1) for j in range(size)] for i in range(num_items)])
+        if (key := num_items * MAX_WIDTH + size) not in self._tables:
+            groups = np.array(list(combinations(range(num_items), size)))
+            order = np.argsort(ranks[groups, np.arange(size)].sum(1))
+            self._tables[key] = self.on_host(groups[order])
+        ranks = ranks.clip(max=MAX_TABULATED)
+        rank = jnp.asarray(ranks, jnp.int32)[members, np.arange(size)].sum()
+        return jnp.asarray(self._tables[key], float)[rank]
+
+    def traced(self, num_items: int, sizes: range, members: Any, present: Any) -> Any:
+        """The value of one padded group, whose size is among `sizes`."""
+        if sizes[-1] > MAX_WIDTH:
+            raise ValueError(
+                f"The term '{self.name}' is compiled for each group size, up to {MAX_WIDTH}. "
+                "Set `max_size`."
+            )
+        plain = [size for size in sizes if not self._traces(size)]
+        if (count := sum(math.comb(num_items, size) for size in plain)) > MAX_TABULATED:
+            raise ValueError(
+                f"JAX cannot trace the term '{self.name}', and {count:,} groups are too many to "
+                f"tabulate (the limit is {MAX_TABULATED:,}). Write it with `jax.numpy`, and pass "
+                "the attributes to `group.custom` as numbers."
+            )
+        # Sorting by counting keeps the chain's loop in one piece.
+        place = jnp.sum(present & (members[:, None] > members), axis=1)
+        chosen = present & (place == jnp.arange(members.size)[:, None])
+        ordered = jnp.sum(jnp.where(chosen, members, 0), axis=1)
+
+        def of_size(size: int) -> Any:
+            if size in plain:
+                return self._look_up(num_items, size, ordered[:size])
+            return self._call(jnp, ordered[:size])
+
+        branches = [partial(of_size, size) for size in sizes if size <= members.size]
+        return lax.switch(present.sum() - sizes[0], branches)
