@@ -1,0 +1,92 @@
+"""What the exact and the simulated fit of an ERPM share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_partitions.infer.boundary import Recession
+from numpyro_partitions.infer.newton import Whitening, whiten
+from numpyro_partitions.terms.group_design import Design
+
+DEGENERATE = (
+    "The fitted model looks degenerate: {}. Limit the group sizes, or replace a term that grows "
+    "fast with size, such as `sizes_squared`, by `alt_cliques` or `sum_log_factorials`."
+)
+
+
+class Observation(NamedTuple):
+    design: Design
+    labels: np.ndarray
+
+
+class Problem(NamedTuple):
+    """Partitions that share coefficients. Where `fixed` is NaN, a coefficient is free."""
+
+    observations: list[Observation]
+    names: list[str]
+    fixed: np.ndarray
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.isnan(self.fixed)
+
+    def statistics(self) -> np.ndarray:
+        return np.sum([design.statistics(labels) for design, labels in self.observations], axis=0)
+
+    def embed(self, values: np.ndarray, rest: Any = None) -> np.ndarray:
+        """A vector for all terms from one for the free ones; the rest are as fixed by default."""
+        full = np.where(self.free, 0.0, self.fixed if rest is None else rest)
+        full[self.free] = values
+        return full
+
+    def whitening(self, cov: np.ndarray, size: np.ndarray, over: str) -> Whitening:
+        """`unit_coordinates`, if every free coefficient is identified."""
+        whole = unit_coordinates(cov, size)
+        if whole.unidentified.any():
+            names = np.array(self.names)[self.free][whole.unidentified].tolist()
+            raise ValueError(
+                f"The statistics {names} are collinear or constant over {over}, so their "
+                "coefficients are not identified. Remove or fix one, or widen the size limits."
+            )
+        return whole
+
+
+def unit_coordinates(cov: np.ndarray, size: np.ndarray) -> Whitening:
+    """Whiten a covariance of statistics of about this `size`, taking rounding noise for zero."""
+    sd = np.sqrt(np.abs(np.diag(cov)))
+    varies = sd > 1e-9 * (1 + np.abs(size))
+    scale = np.where(varies, sd, 1.0)
+    values, axes = np.linalg.eigh(cov * np.outer(varies / scale, varies / scale))
+    return whiten(np.sqrt(np.where(values > 1e-11, values, 0))[:, None] * axes.T * scale, scale)
+
+
+def is_bimodal(deviations: np.ndarray) -> bool:
+    """Whether simulated statistics, less the observed, average to zero only by mixing extremes.
+
+    They are then seldom near zero, or nearly all on one side of it.
+    """
+    near = np.abs(deviations) <= 0.5 * deviations.std(0) + 1e-6
+    sides = np.mean([deviations <= 1e-6, deviations >= -1e-6], axis=1)
+    return bool(np.any(near.mean(0) < 0.05) or np.any(sides < 0.1))
+
+
+class Solution(NamedTuple):
+    """A fit of the free coefficients."""
+
+    point: np.ndarray  # finite, with the fitted distribution
+    own: Whitening  # spans the directions that the data determine
+    information: np.ndarray  # in those coordinates
+    log_likelihood: float
+    converged: bool
+    recession: Recession | None  # with its direction in the coefficients' own units
+    extras: dict[str, Any]  # further fields of the result
+
+    def coef(self) -> np.ndarray:
+        if self.recession is None:
+            return self.point
+        limits = np.array([np.nan, np.inf, -np.inf])[self.recession.signs]
+        return np.where(self.own.unidentified, limits, self.point)
+
+    def cov(self) -> np.ndarray:
+        cov = self.own.basis @ np.linalg.pinv(self.information, hermitian=True) @ self.own.basis.T
+        return np.where(self.own.unidentified | self.own.unidentified[:, None], np.nan, cov)
