@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from numpyro_partitions._checks import check_count, check_positive
 from numpyro_partitions.distributions._batch import Extensible
-from numpyro_partitions.distributions._gamma import log_gamma_draws
 from numpyro_partitions.distributions.constraints import Labels
 from numpyro_partitions.distributions.win_matrix import check_num_active
 from numpyro_partitions.exact.special import log_rising
@@ -75,7 +74,15 @@ class DirichletLabels(Extensible):
 
 @jax.jit(static_argnums=2)
 def _sample(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
-    for_shares, for_labels = random.split(key)
-    weights = jnp.broadcast_to(weights, (*shape[:-1], weights.shape[-1]))
-    logits = log_gamma_draws(for_shares, weights)[..., None, :]
-    return random.categorical(for_labels, logits, shape=shape).astype(jnp.int32)
+    """Polya's urn: each item copies a random earlier one, or else draws a label by weight."""
+    items = jnp.arange(shape[-1], dtype=jnp.int32)
+    for_source, for_label = random.uniform(key, (2, *shape))
+    ends = weights.cumsum(-1)[..., None, :]
+    total = ends[..., -1]
+    fresh = jnp.sum((ends <= (for_label * total)[..., None]) & (ends < total[..., None]), -1)
+    source = jnp.minimum(for_source * (items + total), items).astype(jnp.int32)
+    # Each round doubles how far the chains of copies have been followed.
+    source = lax.fori_loop(
+        0, shape[-1].bit_length(), lambda _, x: jnp.take_along_axis(x, x, -1), source
+    )
+    return jnp.take_along_axis(fresh, source, -1).astype(jnp.int32)

@@ -21,7 +21,7 @@ from numpyro_partitions.infer.tier_target import Point, Target, select
 #: Up to this many pairs, a sweep costs so little that each draw makes several.
 _FEW_PAIRS = 20_000
 #: The sweeps that a chain gets to settle after a forced move, before it is judged.
-_TRIAL = 12
+_TRIAL = 8
 # The draft's adaptation of the distance proposal (section 5.0.1).
 _BATCH, _WANTED_RATE = 50, 0.234
 

@@ -7,7 +7,6 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 from numpyro.distributions import biject_to
 
-from numpyro_partitions._loops import fused
 from numpyro_partitions.distributions.block_binomial import log_ratio_to_coin
 from numpyro_partitions.infer.model import Program, Site, Values, log_terms
 from numpyro_partitions.infer.moves import tier_matrix, tier_shifts
@@ -132,7 +131,7 @@ class Target:
 
         start = point.hyper, point.matrix, jnp.full((), -jnp.inf), jnp.zeros(size)
         inputs = jnp.arange(steps + 1), random.uniform(key, (steps + 1, 2))
-        hyper, matrix, score, rates = fused(lambda: lax.scan(step, start, inputs)[0])
+        hyper, matrix, score, rates = lax.scan(step, start, inputs)[0]
         return point._replace(hyper=hyper, matrix=matrix), score, rates
 
     def move_tiers(
@@ -147,13 +146,17 @@ class Target:
         """Metropolis-Hastings moves of whole tiers. With `force`, the last is always accepted."""
         kinds = tier_shifts.MERGE + 1 if self.tiers.num_tiers else tier_shifts.SPLIT
         steps = kinds // 2
+        promising = jnp.array([kind for kind in tier_shifts.PROMISING if kind < kinds], jnp.int32)
 
         def step(carry: tuple[Point, Array], inputs: tuple) -> tuple[tuple[Point, Array], None]:
             (point, score), (forced, uniforms) = carry, inputs
-            lowest = jnp.where(forced, tier_shifts.MERGE_AND_SPLIT, 0)
-            kind = lowest + (uniforms[0] * (kinds - lowest)).astype(jnp.int32)
+            kind = jnp.where(
+                forced,
+                promising[(uniforms[0] * promising.size).astype(jnp.int32)],
+                (uniforms[0] * kinds).astype(jnp.int32),
+            )
             labels, count, ratio = tier_shifts.propose(
-                kind, uniforms[2:], point.labels, point.num_tiers, strength
+                kind, uniforms[2:], point.labels, point.num_tiers, strength, forced
             )
             new = point._replace(labels=labels, num_tiers=count)
             matrix, new_score = self.score(new, self.totals(labels), quantiles)

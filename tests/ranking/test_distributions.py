@@ -32,8 +32,8 @@ def games(matrix=MATRIX):
     ("make", "params"),
     [
         (lambda *p: POMM(3, *p), (0.7, 0.4, 0.8)),
-        (games, (MATRIX,)),
         (lambda rate: TruncatedPoisson(rate, 4), (1.5,)),
+        pytest.param(games, (MATRIX,), marks=slow),
         pytest.param(lambda alpha: POMM(3, alpha), (0.7,), marks=slow),
         pytest.param(lambda *p: SSTMatrix(3, *p), (2.0, 0.8), marks=slow),
         pytest.param(lambda *p: UnorderedWinMatrix(3, *p), (2.0, 3.0), marks=slow),

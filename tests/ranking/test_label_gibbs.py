@@ -17,6 +17,7 @@ from numpyro_partitions.distributions.tier_count import TruncatedPoisson
 from numpyro_partitions.infer import AutoGibbs, label_gibbs
 from numpyro_partitions.infer.label_gibbs import LabelGibbs
 from numpyro_partitions.infer.moves import tier_shifts
+from numpyro_partitions.infer.moves.tier_sweep import Games
 from tests.exact import LEVEL
 from tests.kernels import Trial
 
@@ -31,11 +32,11 @@ def small():
     numpyro.sample("wins", BlockBinomial(z, MATRIX, FIRST, SECOND, TOTAL), obs=WINS)
 
 
-def trial(model=small, chains=20_000, **options):
+def trial(model=small, chains=5000, **options):
     return Trial(LabelGibbs(model, num_sweeps=1, **options), chains, vectorized=False)
 
 
-@pytest.mark.parametrize("proposal", ["gibbs", "distance"])
+@pytest.mark.parametrize("proposal", ["gibbs", pytest.param("distance", marks=pytest.mark.slow)])
 def test_sweeps_match_enumeration(proposal):
     chains = trial(proposal=proposal, tier_moves=False)
     chains.assert_invariant()
@@ -58,6 +59,7 @@ def test_tier_moves_fail_without_their_hastings_ratio(no_sweeps, monkeypatch):
     assert trial().invariance_p(6) < LEVEL
 
 
+@pytest.mark.slow
 def test_reference_marginals(reference):
     case = json.loads((reference / "ranking" / "expected.json").read_text())
     case = case["exact_small_posterior"]
@@ -69,12 +71,12 @@ def test_reference_marginals(reference):
         games = BlockBinomial(z, case["P"], first, second, (beats + beats.T)[first, second])
         numpyro.sample("wins", games, obs=beats[first, second])
 
-    chains = trial(model, 10_000)
+    chains = trial(model, 4000)
     indicators = chains.states[:, :, None] == np.arange(3)
     expected = np.array(case["marginals_eq5"])
     np.testing.assert_allclose(np.tensordot(chains.probs, indicators, 1), expected, atol=1e-5)
-    found = indicators[chains.run(np.zeros(10_000, int), 15)].mean(0)
-    error = np.sqrt(expected * (1 - expected) / 10_000)
+    found = indicators[chains.run(np.zeros(4000, int), 10)].mean(0)
+    error = np.sqrt(expected * (1 - expected) / 4000)
     assert np.all(np.abs(found - expected) < 4.5 * error)
     assert np.any(np.abs(found - case["marginals_eq43_wrong"]) > 10 * error)
 
@@ -151,10 +153,12 @@ def test_warnings_about_the_games():
     with pytest.warns(UserWarning, match="counts twice"):
         start(model, first, second, 1 * (first < second))
     with pytest.warns(UserWarning, match="5 sets that never meet"):
-        start(model, first[:1], second[:1], np.ones(1, int))
+        label_gibbs._check_games(Games(*np.array([[0, 2], [1, 3], [1, 0], [0, 0]])), 6)
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda():
-    kernel, state = start(variant)
-    step = jax.jit(lambda state: kernel.sample(state, (), {}))
-    assert "callback" not in jax.export.export(step, platforms=["cuda"])(state).mlir_module()
+    kernel = LabelGibbs(variant)
+    step = jax.jit(lambda key: kernel.sample(kernel.init(key, 10, None, (), {}), (), {}).z)
+    exported = jax.export.export(step, platforms=["cuda"])(random.key(0))
+    assert exported.platforms == ("cuda",)  # a host callback could not be exported

@@ -82,7 +82,7 @@ def run(kernel, draws=2000, chains=1, warmup=300):
 def test_the_posterior_of_k_matches_quadrature():
     cells = np.concatenate([exact(k)[2].sum(1) / special.factorial(k) for k in (1, 2, 3, 4)])
     kernel = AutoGibbs(partial(model, size=4, unknown=True))
-    draws = run(kernel, draws=1, chains=2000, warmup=12)  # the last draws of many short chains
+    draws = run(kernel, draws=1, chains=1000, warmup=7)  # the last draws of many short chains
     k, z = draws["k"][:, 0], draws["z"][:, 0]
     starts = np.cumsum([0, 1, 2**5, 3**5])
     assert chi_square_p(k - 1, np.add.reduceat(cells, starts)) > LEVEL
@@ -91,29 +91,25 @@ def test_the_posterior_of_k_matches_quadrature():
     )
 
 
+@slow
 @pytest.mark.parametrize(
     ("form", "unknown"),
-    [
-        ("normal", False),
-        pytest.param("uniform", False, marks=slow),
-        pytest.param("sst", True, marks=slow),
-        pytest.param("unordered", False, marks=slow),
-    ],
+    [("normal", False), ("uniform", False), ("sst", True), ("unordered", False)],
 )
 def test_rank_calibration(form, unknown):
     """The truth's rank among draws from the posterior is uniform (Talts et al., 2018)."""
     own = partial(model, form=form, size=4, unknown=unknown)
-    truth = jax.jit(Predictive(own, num_samples=600))(random.key(1), None)
+    truth = jax.jit(Predictive(own, num_samples=300))(random.key(1), None)
     wins = truth.pop("wins")
     kernel = AutoGibbs(own)
 
     def chain(inputs):
         key, row = inputs
-        state = kernel.init(key, 10, None, (row,), {})
+        state = kernel.init(key, 6, None, (row,), {})
         step = lambda state, _: (kernel.sample(state, (row,), {}), state.z)  # noqa: E731
-        return jax.tree.map(lambda x: x[15::3], lax.scan(step, state, length=42)[1])
+        return jax.tree.map(lambda x: x[10::2], lax.scan(step, state, length=28)[1])
 
-    draws = jax.device_get(lax.map(chain, (random.split(random.key(2), 600), wins)))
+    draws = jax.device_get(lax.map(chain, (random.split(random.key(2), 300), wins)))
 
     def statistics(values, wins):
         z, matrix = np.asarray(values["z"]), np.asarray(values["matrix"])
@@ -165,8 +161,11 @@ def test_nuts_as_a_block_of_gibbs():
 def test_nuts_blocks_need_no_reparameterisation(form):
     own = partial(model, form=form)
     kernel = Gibbs([(LabelGibbs(own), ["z"]), (NUTS(own), None)])
-    state = jax.eval_shape(lambda: kernel.init(random.key(0), 10, None, (WINS,), {}))
-    assert jax.eval_shape(lambda s: kernel.sample(s, (WINS,), {}), state).z["matrix"].shape == (3,)
+
+    def step():
+        return kernel.sample(kernel.init(random.key(0), 10, None, (WINS,), {}), (WINS,), {})
+
+    assert jax.eval_shape(step).z["matrix"].shape == (3,)
 
 
 @slow

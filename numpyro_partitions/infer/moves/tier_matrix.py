@@ -12,7 +12,6 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_partitions._loops import fused
 from numpyro_partitions.distributions.block_binomial import log_ratio_to_coin
 from numpyro_partitions.distributions.win_constraints import above_diagonal, complete, sum_entries
 from numpyro_partitions.distributions.win_matrix import WinMatrix
@@ -113,4 +112,4 @@ def update_entries(key: Array, prior: WinMatrix, beats: Array, matrix: Array) ->
 
     steps = _PASSES * colours
     inputs = jnp.arange(steps), random.uniform(key, (steps, 2, *beats.shape))
-    return fused(lambda: lax.scan(step, matrix, inputs)[0])
+    return lax.scan(step, matrix, inputs)[0]

@@ -10,6 +10,8 @@ import numpy as np
 from numpyro_partitions.infer.moves.tier_sweep import Games
 
 EXCHANGE, SHIFT, REDRAW, MERGE_AND_SPLIT, SPLIT, MERGE = range(6)
+#: What a search for a better mode tries, each about as often as it is listed.
+PROMISING = (REDRAW,) * 3 + (MERGE_AND_SPLIT,) * 5 + (SPLIT, MERGE)
 
 # Where a split may cut, in standard deviations of strength. The ends leave a tier empty.
 _CUTS = np.array([-10.0, *np.linspace(-2.0, 2.0, 14), 10.0])
@@ -65,13 +67,14 @@ def num_uniforms(num_players: int) -> int:
 
 
 def propose(
-    kind: Array, uniforms: Array, labels: Array, count: Array, strength: Strengths
+    kind: Array, uniforms: Array, labels: Array, count: Array, strength: Strengths, central: Array
 ) -> tuple[Array, Array, Array]:
     """New labels, their number of tiers, and the log Hastings ratio.
 
     Each kind undoes itself, except that SPLIT and MERGE undo each other and so must be equally
     likely. There are as many tiers to split as there are boundaries to remove afterwards, so the
-    choice of a tier cancels from the ratio.
+    choice of a tier cancels from the ratio. A search may ask for a `central` cut, for which the
+    ratio does not hold.
     """
 
     def reorder() -> tuple[Array, Array, Array]:
@@ -88,7 +91,8 @@ def propose(
         back = _log_split(merged == a, labels > a, _log_odds_of_lower(merged == a, strength))
         b = jnp.where(kind == REDRAW, a, _choose(uniforms[1], count - merges))
         log_odds = _log_odds_of_lower(merged == b, strength)
-        lower = uniforms[3:] < jax.nn.sigmoid(log_odds[_choose(uniforms[2], _CUTS.size)])
+        cut = _choose(jnp.where(central, 0.3 + 0.4 * uniforms[2], uniforms[2]), _CUTS.size)
+        lower = uniforms[3:] < jax.nn.sigmoid(log_odds[cut])
         forth = _log_split(merged == b, lower, log_odds)
         split = merged + (splits & ((merged > b) | ((merged == b) & lower)))
         ratio = jnp.where(merges, back, 0.0) - jnp.where(splits, forth, 0.0)

@@ -6,7 +6,7 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_partitions._loops import fused, put, take
+from numpyro_partitions._loops import put, take
 from numpyro_partitions.distributions.block_binomial import block_counts
 from numpyro_partitions.partitions.labels import tally
 
@@ -109,7 +109,6 @@ def sweep(
         surprise += log_total - take(logits, new)
         return put(labels, player, new), sizes + (index == new), surprise
 
-    games, weights = lax.optimization_barrier((games, weights))  # XLA cannot fuse over constants
     start = labels, tally(labels, size), jnp.zeros(())
-    labels, _, surprise = fused(lambda: lax.fori_loop(0, labels.size, update, start))
+    labels, _, surprise = lax.fori_loop(0, labels.size, update, start)
     return labels, surprise

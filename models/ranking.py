@@ -1,0 +1,159 @@
+"""Ranked tiers of players, with their uncertainty, from the results of games.
+
+    python models/ranking.py                           # a simulated season
+    python models/ranking.py RESULTS.csv --tiers 5 --out TIERS.csv
+
+RESULTS has the columns winner and loser, and may have count. Without --tiers, the number of tiers
+is inferred.
+"""
+
+import argparse
+from functools import partial
+import sys
+import warnings
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC
+
+from numpyro_partitions.data import Matches, write_table
+from numpyro_partitions.data.table import check_output
+import numpyro_partitions.distributions as pdist
+from numpyro_partitions.infer import AutoGibbs
+from numpyro_partitions.summary import ranking
+
+MOST_TIERS = 50
+
+
+def model(
+    matches: Matches, size: int, infer_count: bool, prior: str = "overlap", beta_max: float = 0.85
+) -> None:
+    """There are `size` tiers, or with `infer_count` at most that many."""
+    count = numpyro.sample("num_tiers", pdist.TruncatedPoisson(1.0, size)) if infer_count else None
+    if prior == "sst":
+        matrices = pdist.SSTMatrix(size, beta_max=beta_max, num_active=count)
+    else:
+        alpha = numpyro.sample("alpha", dist.LogNormal(0.0, 1.0))
+        overlap = numpyro.sample("overlap", dist.LogNormal(-1.0, 1.0)) if prior != "bands" else None
+        matrices = pdist.POMM(size, alpha, overlap, beta_max, num_active=count)
+    win_probs = numpyro.sample("win_probs", matrices)
+    labels = pdist.DirichletLabels(matches.num_players, np.ones(size), num_active=count)
+    tiers = numpyro.sample("tiers", labels)
+    games = pdist.BlockBinomial(
+        tiers, win_probs, matches.first, matches.second, matches.total_count
+    )
+    numpyro.sample("wins", games, obs=matches.wins)
+
+
+def simulate_season(seed: int, num_players: int = 30, num_games: int = 2000) -> Matches:
+    """Three equal tiers. Each player's name tells their true tier."""
+    rng = np.random.default_rng(seed)
+    tiers = np.arange(num_players) % 3
+    names = np.array([f"{'ABC'[tier]}{i // 3 + 1}" for i, tier in enumerate(tiers)])
+    first = rng.integers(num_players, size=num_games)
+    second = (first + rng.integers(1, num_players, size=num_games)) % num_players
+    won = rng.random(num_games) < 0.5 + 0.16 * (tiers[second] - tiers[first])
+    winner, loser = np.where(won, [first, second], [second, first])
+    return Matches.from_table({"winner": names[winner], "loser": names[loser]})
+
+
+def report_chains(draws: dict[str, np.ndarray]) -> None:
+    rows, columns = np.triu_indices(draws["win_probs"].shape[-1], 1)
+    if not rows.size:
+        return
+    entries = draws["win_probs"][..., rows, columns].astype(float)
+    r_hat = numpyro.diagnostics.split_gelman_rubin(entries).max()
+    ess = numpyro.diagnostics.effective_sample_size(entries).min()
+    gap = np.ptp(draws["tiers"].mean(1), axis=0).max()
+    print(f"Win matrix: largest R-hat {r_hat:.4f}, smallest ESS {ess:.0f}.")
+    print(f"Chains differ on a player's mean tier by at most {gap:.3f}.")
+    if not (r_hat < 1.01 and ess > 400 and gap < 0.5):
+        print("The chains have not converged. Raise --draws before relying on the results.")
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("file", nargs="?", metavar="FILE")
+    number = parser.add_mutually_exclusive_group()
+    number.add_argument("--tiers", type=int, metavar="K", help="the number of tiers")
+    number.add_argument("--max-tiers", type=int, default=10, help="if it is inferred; default 10")
+    parser.add_argument("--prior", choices=["overlap", "bands", "sst"], default="overlap")
+    parser.add_argument("--beta-max", type=float, default=0.85, help="the highest win probability")
+    parser.add_argument("--winner", default="winner", help="the name of that column")
+    parser.add_argument("--loser", default="loser", help="the name of that column")
+    parser.add_argument("--count", help="the name of that column")
+    parser.add_argument("--out", help="a file for every player's tier probabilities")
+    parser.add_argument("--draws", type=int, default=1000, help="per chain, after as much warm-up")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    args.size = args.max_tiers if args.tiers is None else args.tiers
+    if not 1 <= args.size <= MOST_TIERS:
+        parser.error(f"--tiers and --max-tiers must be from 1 to {MOST_TIERS}")
+    if not 0.5 < args.beta_max < 1:
+        parser.error("--beta-max must be above 1/2 and below 1")
+    if not 0 <= args.seed < 2**32 or args.draws < 10:
+        parser.error("--seed must be from 0 to 2^32 - 1, and --draws at least 10")
+    return args
+
+
+def main() -> None:
+    args = parse_arguments()
+    try:
+        if args.out:
+            check_output(args.out, args.file)
+        if args.file:
+            columns = {"winner": args.winner, "loser": args.loser, "count": args.count}
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                matches = Matches.from_table(args.file, **columns)
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                print(f"warning: {message}", file=sys.stderr)
+        else:
+            print("Simulated: players named A, B and C are in tiers 1, 2 and 3.")
+            matches = simulate_season(args.seed)
+    except (ImportError, OSError, ValueError) as error:
+        sys.exit(f"error: {error}")
+    print(matches, flush=True)
+
+    mcmc = MCMC(
+        AutoGibbs(model),
+        num_warmup=args.draws,
+        num_samples=args.draws,
+        num_chains=4,
+        chain_method=lambda run: partial(jax.lax.map, run),  # in turn, but compiled only once
+        progress_bar=False,
+    )
+    warnings.filterwarnings("ignore", "The players form")  # said above, with their names
+    size = args.size
+    mcmc.run(jax.random.key(args.seed), matches, size, not args.tiers, args.prior, args.beta_max)
+    draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    report_chains(draws)
+    tiers, win_probs = draws["tiers"], draws["win_probs"]
+    if not args.tiers:
+        shares = np.bincount(draws["num_tiers"].ravel(), minlength=size + 1) / tiers[..., 0].size
+        print("Number of tiers:", ", ".join(f"{k}: {p:.3f}" for k, p in enumerate(shares) if p))
+        if shares[-1] > 0.01:
+            print(f"The data may support more than {size} tiers; --max-tiers raises that limit.")
+        size = int(shares.argmax())
+        chosen = draws["num_tiers"] == size
+        tiers, win_probs = tiers[chosen], win_probs[chosen][:, :size, :size]
+
+    matrix = win_probs.reshape(-1, size, size).mean(0, dtype=float)
+    print(f"\nGiven {size} tiers, the probability that the row beats the column:")
+    print("\n".join(" ".join(f"{p:5.2f}" for p in row) for row in matrix))
+    if size > 1 and matrix[0, -1] > args.beta_max - 0.01:
+        print("The matrix presses against --beta-max. Consider raising it.")
+    table = ranking.standings(tiers, matches.players, size)
+    print(f"\n{table.to_string(index=False, max_rows=40, float_format='%.2f')}")
+    if args.out:
+        try:
+            write_table(table.round(6), args.out, inputs=args.file)
+        except (ImportError, OSError, ValueError) as error:
+            sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

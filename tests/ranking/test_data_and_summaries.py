@@ -1,0 +1,109 @@
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from numpyro_partitions.data.ranking import Matches
+from numpyro_partitions.plot import ranking as plot
+from numpyro_partitions.summary import ranking
+
+MATRIX = np.array([[0.5, 0.62, 0.8], [0.38, 0.5, 0.66], [0.2, 0.34, 0.5]])
+
+
+def read(tmp_path, text, **options):
+    path = tmp_path / "games.csv"
+    path.write_text(text)
+    return Matches.from_table(path, **options)
+
+
+def test_each_pair_is_counted_once(tmp_path):
+    m = read(tmp_path, "Winner;Loser;Count\n007;7;2\n7 ;007;1,0\nNA;7;4\n007;7;1\nNA;007;0\n")
+    assert m.players == ("007", "7", "NA")
+    rows = np.stack([m.first, m.second, m.wins, m.total_count], 1)
+    assert rows.tolist() == [[0, 1, 3, 4], [1, 2, 0, 4]]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("a,b,1\nb,b,1", "Row 2 sets 'b' against themself"),
+        ("a,b,1\nb,a,-1", "Row 2 has -1 in 'count'"),
+        ("a,b,1.5", "Row 1 has 1.5 in 'count'"),
+        ("a,b,1\nb,a,", "row 2 is empty"),
+        ("a,b,1\na,b,many", "row 2 holds 'many'"),
+        ("a,b,1\n,b,1", "Row 2 has no player in 'winner'"),
+        ("a,b,0", "must sum"),
+        ("a,b,3000000000", "must sum"),
+    ],
+)
+def test_bad_rows(tmp_path, rows, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, f"winner,loser,count\n{rows}\n")
+
+
+def test_named_columns_and_players():
+    table = {"w": [1, 2], "l": [0, 1], "n": [5, 1]}
+    m = Matches.from_table(table, winner="w", loser="l", count="n", players=range(3))
+    assert m.wins.tolist() == [0, 0] and m.total_count.tolist() == [5, 1] and m.index(2) == 2
+    with pytest.raises(ValueError, match="No column 'winner'"):
+        Matches.from_table(table)
+    with pytest.raises(ValueError, match="'2' is not among"):
+        Matches.from_table(table, winner="w", loser="l", players=range(2))
+
+
+def test_sets_that_never_meet():
+    with pytest.warns(UserWarning, match="2 sets that never meet.*'a' with 'x'"):
+        Matches.from_table({"winner": ["a", "b", "x"], "loser": ["b", "c", "y"]})
+
+
+def test_point_estimate_minimises_the_expected_error():
+    draws = np.random.default_rng(0).integers(4, size=(2, 7, 3))
+    risks = [np.abs(draws - z).sum() for z in itertools.product(range(4), repeat=3)]
+    assert np.abs(draws - ranking.point_estimate(draws)).sum() == min(risks)
+
+
+def test_win_probabilities_are_complementary():
+    draws, players = np.random.default_rng(0).integers(3, size=(2, 20, 4)), np.arange(4)
+    table = ranking.win_probability(draws, MATRIX, players[:, None], players)
+    np.testing.assert_allclose(table + table.T, 1)
+    assert table[0, 3] == pytest.approx(MATRIX[draws[..., 0], draws[..., 3]].mean())
+
+
+def test_new_player_is_what_a_refit_gives():
+    # Two known players without games: these 12 draws are exactly their prior.
+    draws = np.array([*itertools.product(range(3), repeat=2), (0, 0), (1, 1), (2, 2)])
+    joint = np.zeros(3)
+    for a, b, new in itertools.product(range(3), repeat=3):
+        prior = {1: 6, 2: 2, 3: 1}[len({a, b, new})]
+        joint[new] += prior * MATRIX[new, a] ** 3 * MATRIX[new, b] * MATRIX[b, new] ** 2
+    found = ranking.new_player(draws, MATRIX, [0, 1], [3, 1], 3)
+    np.testing.assert_allclose(found, joint / joint.sum())
+    np.testing.assert_allclose(ranking.new_player([0, 0], MATRIX, [], []), [0.6, 0.2, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ranking.tier_probabilities([[0, 3]], 3), "from 0 to 2"),
+        (lambda: ranking.point_estimate([[0.5]]), "integer draws"),
+        (lambda: ranking.standings([[0, 1]], ["a"]), "1 names for 2"),
+        (lambda: ranking.win_probability([0, 1], MATRIX, "a", 1), "matches.index"),
+        (lambda: ranking.win_probability([0, 1], MATRIX, 0, -1), "`second`"),
+        (lambda: ranking.win_probability([[0, 1]], [MATRIX] * 2, 0, 1), "one for each"),
+        (lambda: ranking.new_player([0, 1], MATRIX, [0], [2]), "`wins`"),
+        (lambda: plot.tiers(np.zeros((2, 2))), "standings"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_plots_show_the_numbers():
+    _, (left, right) = plt.subplots(2)
+    assert plot.win_matrix([MATRIX - 0.1, MATRIX + 0.1], left).texts[2].get_text() == "0.80\n±0.10"
+    plot.tiers(ranking.standings([[2, 0], [2, 0], [1, 0], [2, 0]], ["low", "high"]), right)
+    assert [label.get_text() for label in right.get_yticklabels()] == ["high", "low"]
+    assert right.images[0].get_array().tolist() == [[1, 0, 0], [0, 0.25, 0.75]]
+    plt.close()
