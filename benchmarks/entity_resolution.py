@@ -1,5 +1,7 @@
 """Speed of the partition kernel on categorical records."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro
@@ -75,9 +77,8 @@ def main() -> None:
         blocked = time_kernel(AutoGibbs(fixed, moves=["blocked"]), (records, probs), count, 2, 6)
         peer = None
         if n == 10_000:  # after the sweep from singletons
-            costs = [
-                harness.cpu_time(lambda k=k: numba_gibbs.run(records, probs, k))[0] for k in (2, 4)
-            ]
+            runs = (partial(numba_gibbs.run, records, probs, sweeps) for sweeps in (2, 4))
+            costs = [harness.cpu_time(run)[0] for run in runs]
             peer = (costs[1] - costs[0]) / 2 / n * 1e6
         cost, compiled = blocked.seconds / (6 * 4 * n) * 1e6, blocked.compile_seconds
         rows.append(

@@ -14,8 +14,8 @@ import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
 
 METHOD = """
-CPU time on one core, in float32. The mixture has 1,000 points from three unit normals, 4 apart, under
-a Dirichlet process of mass 1 with a normal-inverse-gamma base. The baselines truncate its
+CPU time on one core, in float32. The mixture has 1,000 points from three unit normals, 4 apart,
+under a Dirichlet process of mass 1 with a normal-inverse-gamma base. The baselines truncate its
 stick-breaking at 10 components: `DiscreteHMCGibbs` samples the labels, and marginalised NUTS sums
 them out and draws them afterwards. Effective draws are those of the number of occupied clusters,
 after warm-up. The baselines' chains are short, so their figures are rough. A sweep includes two

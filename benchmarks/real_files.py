@@ -90,6 +90,7 @@ def resolve(name: str, options: list[str], folder: Path) -> list[Row]:
     title = f"{name}, one record per wave" if "--source" in options else name
     rows = [
         Row(f"{title}: time", run.wall_seconds, "s", peak_megabytes=run.peak_megabytes),
+        Row(f"{title}: CPU time", run.cpu_seconds, "s"),
         Row(f"{title}: result", "; ".join(re.findall(wanted, run.output))),
     ]
     if name == "RLdata10000":

@@ -28,7 +28,8 @@ def one(n: int, folder: Path) -> list[Row]:
     run = harness.run_python("models/entity_resolution.py", path, *options.split(), saved)
     k = np.load(saved)["trace/z_num_clusters"][0]
     print(run, k, flush=True)
-    drift = f"{k.mean():,.0f} (true {entity.max() + 1:,}), sd {k.std():.0f}, drift {k[10:].mean() - k[:10].mean():.0f}"
+    drift = f"{k.mean():,.0f} (true {entity.max() + 1:,}), sd {k.std():.0f}, "
+    drift += f"drift {k[10:].mean() - k[:10].mean():.0f}"
     return [
         Row(f"n = {n:,}: wall time", run.wall_seconds, "s", peak_megabytes=run.peak_megabytes),
         Row(f"n = {n:,}: CPU time", run.cpu_seconds, "s"),

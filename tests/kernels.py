@@ -27,9 +27,11 @@ def enumerate_posterior(model, num_items, num_slots=None, site="z"):
 class Trial:
     """Many chains of one kernel, on a model whose only latent site is `z`."""
 
-    def __init__(self, kernel, chains=10_000, vectorized=True):
+    def __init__(self, kernel, chains=10_000, vectorized=True, warmup=0):
         self.chains = chains
-        state = kernel.init(random.key(0), 0, None, (), {})
+        state = kernel.init(random.key(0), warmup, None, (), {})
+        if warmup:
+            state = lax.fori_loop(0, warmup, lambda _, s: kernel.sample(s, (), {}), state)
         support = handlers.trace(handlers.substitute(kernel.model, state.z)).get_trace()["z"]
         support = support["fn"].support
         self.states, self.probs = enumerate_posterior(

@@ -154,5 +154,5 @@ class NoUTurn(_Continuous):
         inner = state.inner._replace(
             z=position, potential_energy=energy, z_grad=gradient, rng_key=key
         )
-        inner = self._advance(inner, (potential,))
+        inner = self._advance(inner, (potential,))._replace(rng_key=state.inner.rng_key)
         return NoUTurnState(constrained(inner.z), inner, inner.diverging, key)

@@ -32,11 +32,15 @@ _MANY_ITEMS = 2000
 _SPLITS_PER_SWEEP = 2
 _MAX_GENERAL_STEPS = 1000
 _GAP_STEPS = 10
+_GUIDES = 64
+_GUIDE_LABELS = 2_000_000
 
 
 class PartitionState(NamedTuple):
     z: Values
     rng_key: Array
+    guides: Array | None = None  # partitions from warm-up, which shape the blocks afterwards
+    step: Array | None = None
 
 
 class PartitionGibbs(Block):
@@ -114,7 +118,27 @@ class PartitionGibbs(Block):
             alone = [site] if self.starts_alone else []
             values = Starter(program, own, init_near_mean, alone)(for_start, values)
         labels = jnp.asarray(values[self._structure.site], jnp.int32)
-        return PartitionState({self._structure.site: self._tidy(labels)}, key)
+        state = PartitionState({self._structure.site: self._tidy(labels)}, key)
+        self._num_warmup = num_warmup
+        count = min(_GUIDES, _GUIDE_LABELS // labels.size, num_warmup // 2)
+        if "blocked" not in self._moves or not count:
+            return state
+        alone = jnp.tile(jnp.arange(labels.size, dtype=jnp.int32), (count, 1))
+        return state._replace(guides=alone, step=jnp.int32(0))
+
+    def _learn(self, state: PartitionState, labels: Array) -> tuple[PartitionState, Array | None]:
+        """Keep draws from the middle half of warm-up, and give them as guides once it is over.
+
+        Blocks must not depend on the current partition. By the end of warm-up they no longer do.
+        """
+        if state.guides is None or state.step is None:
+            return state, None
+        count, n = state.guides.shape
+        first, last = self._num_warmup // 4, 3 * self._num_warmup // 4
+        row = (state.step.clip(first, last) - first) * count // (last - first)
+        guides = state.guides.at[row].set(leaders(labels), mode="drop")
+        ready = jnp.where(state.step >= last, guides, jnp.arange(n, dtype=jnp.int32))
+        return state._replace(guides=guides, step=state.step + 1), ready
 
     def _tidy(self, labels: Array) -> Array:
         return labels if self._structure.num_slots else canonical(labels)
@@ -124,14 +148,15 @@ class PartitionGibbs(Block):
         labels = state.z[s.site]
         keys = random.split(key, 3)
         if moves & set(_PARALLEL):
-            labels = self._tidy(self._parallel(keys[0], labels, s.target(program, labels)))
+            state, guides = self._learn(state, labels)
+            labels = self._tidy(self._parallel(keys[0], labels, s.target(program, labels), guides))
         if moves & set(_SEQUENTIAL):
             labels = self._sequential(keys[1], labels, s.target(program, labels))
         if moves & set(_GENERAL):
             labels = self._general(keys[2], labels, program)
         return state._replace(z={s.site: labels})
 
-    def _parallel(self, key: Array, labels: Array, target: Target) -> Array:
+    def _parallel(self, key: Array, labels: Array, target: Target, guides: Array | None) -> Array:
         fields = describe(target)
         proposers = [move for name, move in _PAIRS.items() if name in self._moves]
         blocked = "blocked" in self._moves
@@ -145,7 +170,7 @@ class PartitionGibbs(Block):
 
         def sweep(labels: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
             turn, (for_order, for_blocks, for_pairs) = inputs
-            order = random_order(for_order, fields)
+            order = random_order(for_order, fields, guides)
             if blocked:
                 labels = blocked_gibbs(for_blocks, labels, target, factors, order, self._block_size)
             if proposers:  # these cost about a blocked sweep, and matter less

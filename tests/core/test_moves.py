@@ -32,6 +32,11 @@ def test_each_move_alone(move):
     Trial(PartitionGibbs(linkage(), moves=[move], block_size=4)).assert_invariant()
 
 
+@pytest.mark.slow
+def test_blocks_shaped_by_warm_up_draws():
+    Trial(PartitionGibbs(linkage(), moves=["blocked"], block_size=3), warmup=20).assert_invariant()
+
+
 def test_a_move_without_its_hastings_term_fails(monkeypatch):
     def broken(*arguments):
         proposal = pairs.split_merge(*arguments)

@@ -12,6 +12,9 @@ from numpyro_partitions.partitions.labels import tally
 
 #: How often an order uses only a random number of fields, so that any two items can meet.
 _SHALLOW = 0.1
+#: How often an order follows the guides, and how many of them it then consults.
+_GUIDED = 0.75
+_GUIDES_AT_ONCE = 8
 
 
 class Fields(NamedTuple):
@@ -36,15 +39,36 @@ def describe(target: Target) -> Fields:
     return Fields(codes, *jax.vmap(stretches)(codes))
 
 
-def random_order(key: Array, fields: Fields) -> Array:
+def _hosts(guides: Array, uniforms: Array) -> Array:
+    """For each item, an item whose place in the order it takes.
+
+    The clusters of one guide stay together, each at the place of one member. A cluster that
+    another guide joins to a larger one goes to that one's place.
+    """
+    count, n = guides.shape
+    items = jnp.arange(n, dtype=jnp.int32)
+    chosen = (uniforms[0] * count).astype(jnp.int32) + jnp.arange(min(count, _GUIDES_AT_ONCE))
+    base, others = guides[chosen[0] % count], guides[chosen[1:] % count]
+    turned = (items + (uniforms[1] * n).astype(jnp.int32)) % n
+    member = (jnp.zeros_like(items).at[base].max(turned) - turned[0]) % n
+    weight = tally(base, n) * 2.0 + turned / n
+    a, b = jnp.broadcast_to(base, others.shape), base[others]
+    light, heavy = jnp.where(weight[a] < weight[b], a, b), jnp.where(weight[a] < weight[b], b, a)
+    joins = items.at[jnp.where(a == b, n, light)].set(heavy, mode="drop")
+    return member[joins[joins[base]]]
+
+
+def random_order(key: Array, fields: Fields, guides: Array | None = None) -> Array:
     """Sort by the fields, taken in random order, and break ties at random.
 
     Nested stretches turn a row of codes into one number, as in arithmetic coding.
+
+    :param guides: fixed partitions, labelled by members, whose clusters tend to be kept together.
     """
     count, n = fields.codes.shape
-    uniforms = random.uniform(key, (n + count + 2,), jnp.float32)
+    uniforms = random.uniform(key, (n + count + 4,), jnp.float32)
     shallow, depth = uniforms[-2] < _SHALLOW, uniforms[-1] * count
-    ranked = jnp.argsort(uniforms[n:-2])
+    ranked = jnp.argsort(uniforms[n:-4])
 
     def prepend(step: Array, position: Array) -> Array:
         field = ranked[step]
@@ -52,4 +76,8 @@ def random_order(key: Array, fields: Fields) -> Array:
         return nested.astype(jnp.float32)
 
     used = jnp.where(shallow, depth.astype(jnp.int32), count)
-    return order_by(lax.fori_loop(0, used, prepend, uniforms[:n]), min(24, n.bit_length() + 8))
+    position = lax.fori_loop(0, used, prepend, uniforms[:n])
+    if guides is not None:
+        guided = uniforms[-2] > 1 - _GUIDED
+        position = jnp.where(guided, position[_hosts(guides, uniforms[-4:-2])], position)
+    return order_by(position, min(24, n.bit_length() + 8))
