@@ -31,6 +31,7 @@ moves of the matrix, its hyperparameters and whole tiers.
 The fits are whole runs of `models/ranking.py`, with imports and compilation: 4 chains of 1,000
 warm-up steps and 1,000 draws, or 200 of each for 10,000 players. R-hat and ESS are those of the
 worst entry of the win matrix. "Gap" is the most by which two chains differ on a player's mean tier.
+The run on 10,000 players is there to measure memory, and is too short to converge.
 
 The held-out log loss is the mean over the 1,719 matches of ATP 2017, each predicted from the other
 four of five folds, with the script's default priors. Bradley-Terry's ridge penalty of 2 was the

@@ -1,12 +1,13 @@
 """Match results as the pairs that met."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 import os
 from typing import Any, Self
 import unicodedata
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
@@ -47,6 +48,7 @@ def _names(table: pd.DataFrame, column: str) -> np.ndarray:
     return names
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Matches:
     """Results summed over each pair that met: `first[m]` beat `second[m]` in `wins[m]` games out
@@ -59,7 +61,7 @@ class Matches:
     ([2], [1])
     """
 
-    players: tuple[str, ...]
+    players: tuple[str, ...] = field(metadata={"static": True})
     first: np.ndarray
     second: np.ndarray
     wins: np.ndarray
@@ -127,10 +129,6 @@ class Matches:
         """The numbers of one or more players, by name."""
         names = np.asarray(players, object)
         return _positions(self.players, [*map(as_text, names.ravel())]).reshape(names.shape)
-
-    def with_wins(self, wins: Any) -> Self:
-        """The same fixtures with other results, such as simulated ones."""
-        return replace(self, wins=np.asarray(wins))
 
     def __repr__(self) -> str:
         sizes = f"{len(self.first):,} pairs, {self.total_count.sum():,} games"
