@@ -52,9 +52,13 @@ def fused(loop: Callable[[], T]) -> T:
 
     @custom_vmap
     def hinted(inputs: list[Any]) -> list[Any]:
-        # XLA aborts on a constant array that a nested loop reads, so hide the constants.
-        outputs = jax.jit(run)(jax.lax.optimization_barrier(inputs))
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        # XLA aborts if its simplifier leaves an input of the call unused, so return a bit of each.
+        def reading_all(inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+            return run(inputs), [x.ravel()[:1] for x in inputs]
+
+        outputs = jax.jit(reading_all)(jax.lax.optimization_barrier(inputs))
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)[0]
 
     @hinted.def_vmap
     def batched(size: int, has_axis: list[Any], inputs: list[Any]) -> tuple[list[Any], list[bool]]:

@@ -76,12 +76,11 @@ def unnormalized(d: Distribution) -> Distribution:
 
 def log_terms(site: Site, normalize: bool = True) -> Array:
     """A site's scaled log probability, not yet summed over plates or `to_event` axes."""
-    d = site["fn"] if normalize else unnormalized(site["fn"])
-    if site["scale"] is not None:
-        return site["scale"] * d.log_prob(site["value"])
-    while type(d) is Independent:
+    d, scale = site["fn"], site["scale"]
+    while type(d) is Independent and (scale is None or jnp.ndim(scale) == 0):
         d = d.base_dist
-    return jnp.asarray(d.log_prob(site["value"]))
+    log_prob = jnp.asarray((d if normalize else unnormalized(d)).log_prob(site["value"]))
+    return log_prob if scale is None else scale * log_prob
 
 
 class Survey(NamedTuple):

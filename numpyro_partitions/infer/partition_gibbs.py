@@ -123,8 +123,8 @@ class PartitionGibbs(Block):
         count = min(_GUIDES, _GUIDE_LABELS // labels.size, num_warmup // 2)
         if "blocked" not in self._moves or not count:
             return state
-        alone = jnp.tile(jnp.arange(labels.size, dtype=jnp.int32), (count, 1))
-        return state._replace(guides=alone, step=jnp.int32(0))
+        singletons = jnp.tile(jnp.arange(labels.size, dtype=jnp.int32), (count, 1))
+        return state._replace(guides=singletons, step=jnp.int32(0))
 
     def _learn(self, state: PartitionState, labels: Array) -> tuple[PartitionState, Array | None]:
         """Keep draws from the middle half of warm-up, and give them as guides once it is over.
