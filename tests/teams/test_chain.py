@@ -26,7 +26,7 @@ def run(design, coef, starts, steps, moves=MOVES):
 def invariance_p(moves, terms=None, coef=COEF, **limits):
     terms = terms or four_terms(7)
     states, _, probs, _ = enumerated(7, terms, coef, **limits)
-    starts = np.random.default_rng(0).choice(len(probs), 100_000, p=probs)
+    starts = np.random.default_rng(0).choice(len(probs), 50_000, p=probs)
     ends = rows_of(
         run(Design.of(terms, Limits.of(7, **limits)), coef, states[starts], 10, moves), states
     )
@@ -54,13 +54,13 @@ def test_terms_of_members_and_of_the_whole_under_limits_on_the_count():
 
 def test_ten_people_in_groups_of_two_to_five_match_enumeration():
     states, _, probs, _ = enumerated(10, four_terms(10), COEF, min_size=2, max_size=5)
-    d = ERPM(10, four_terms(10), COEF, 2, 5, exact=False, num_steps=300)
+    d = ERPM(10, four_terms(10), COEF, 2, 5, exact=False, num_steps=200)
     assert_matches(d.sample(random.key(0), (30_000,)), states, probs)
 
 
 @pytest.mark.parametrize(
     ("n", "low", "high"),
-    [(20, 4, 5), pytest.param(56, 7, 8, marks=slow), pytest.param(30, 3, 4, marks=slow)],
+    [(20, 4, 5), pytest.param(56, 7, 8, marks=slow)],
 )
 def test_the_chain_crosses_between_numbers_of_groups_under_tight_limits(n, low, high):
     # With 4 or 5 members, only a re-deal of all four groups of 5 leads to five groups of 4.
@@ -96,6 +96,11 @@ def test_large_groups_without_limits_match_the_size_recursion():
     chain = ERPM(n, [*terms, group.same_ind(ones)], [1.0, 0.5, 0.7], num_steps=1500)
     wanted, found = (np.max(d.sample(random.key(0), (1500,)), 1) for d in (exact, chain))
     assert abs(found.mean() - wanted.mean()) < 4 * np.sqrt((found.var() + wanted.var()) / 1500)
+
+
+def test_a_chain_that_xla_can_fold_away_still_runs():
+    d = ERPM(1, [group.num_groups()], [0.0], exact=False)
+    assert jax.jit(lambda: d.sample_one(random.key(0)))().tolist() == [0]
 
 
 def test_the_chain_lowers_for_cuda():

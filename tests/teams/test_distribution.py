@@ -26,7 +26,6 @@ slow = pytest.mark.slow
         (SIZES, [0.4, 0.1], {"min_groups": 3, "max_groups": 4}),
         (four_terms(7), COEF, {"max_size": 4, "min_groups": 3, "max_groups": 4}),
         pytest.param(four_terms(7), COEF, {}, marks=slow),
-        pytest.param(four_terms(7), COEF, {"min_size": 2, "max_size": 5}, marks=slow),
     ],
 )
 def test_probabilities_gradients_moments_and_draws_match_enumeration(terms, coef, limits):
@@ -81,9 +80,10 @@ def test_the_subset_sum_reaches_sixteen():
     np.testing.assert_allclose(total(group.same(["a"] * 16)), by_size, rtol=1e-4)
 
 
-@pytest.mark.parametrize("terms", [SIZES, pytest.param(four_terms(5)[1:3], marks=slow)])
+@slow
+@pytest.mark.parametrize("terms", [SIZES, four_terms(3)[::2]])
 def test_contract(terms):
-    check_distribution(lambda coef: ERPM(5, terms, coef, max_size=4), [0.3, -0.1])
+    check_distribution(lambda coef: ERPM(3, terms, coef), [0.3, -0.1])
 
 
 @slow

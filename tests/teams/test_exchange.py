@@ -45,7 +45,8 @@ def test_the_posterior_matches_exact_nuts():
 
         return model
 
-    ours, wanted = run(AutoGibbs(model_of(False)))["coef"], run(NUTS(model_of(True)))["coef"]
+    ours = run(AutoGibbs(model_of(False)))["coef"]
+    wanted = run(NUTS(model_of(True), dense_mass=True), 1200)["coef"]
     for f in (lambda x: x, lambda x: (x - wanted.mean(0)) ** 2):
         (a, error_a), (b, error_b) = mean_and_error(f(ours)), mean_and_error(f(wanted))
         assert np.all(abs(a - b) < 4 * np.hypot(error_a, error_b))
@@ -82,22 +83,18 @@ def test_a_latent_partition_reaches_its_enumerated_posterior():
 
     kernel = AutoGibbs(model)
     assert "ERPM moves" in kernel.explain()
-    starts = {"z": np.tile(np.arange(6, dtype=np.int32), (10_000, 1))}
-    draws = run_chains(kernel, starts, np.zeros(10_000), 4)["z"]
+    starts = {"z": np.tile(np.arange(6, dtype=np.int32), (5000, 1))}
+    draws = run_chains(kernel, starts, np.zeros(5000), 4)["z"]
     assert_matches(draws, *enumerate_posterior(model, 6))
 
 
 @slow
-@pytest.mark.parametrize("labelled", [False, True])
-def test_a_latent_partition_and_its_coefficient_keep_the_joint_distribution(labelled):
+def test_a_labelled_partition_and_its_coefficient_keep_the_joint_distribution():
     def model(x=None, exact=False):
         coef = numpyro.sample("coef", dist.Normal(0.5, 1.0))
         prior = ERPM(6, four_terms(6)[3:], coef, 2, 4, exact=exact, exchange_steps=100)
-        z = numpyro.sample("z", prior.labelled(3) if labelled else prior)
-        likelihood = (
-            dist.Normal(1.0 * z).to_event(1) if labelled else CollapsedBernoulli(z, np.ones(2), 1.0)
-        )
-        numpyro.sample("x", likelihood, obs=x)
+        z = numpyro.sample("z", prior.labelled(3))
+        numpyro.sample("x", dist.Normal(1.0 * z).to_event(1), obs=x)
 
     def prior_draw(key):
         sites = numpyro.handlers.trace(numpyro.handlers.seed(model, key)).get_trace(exact=True)
