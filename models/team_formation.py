@@ -22,9 +22,8 @@ import pandas as pd
 
 from numpyro_partitions.data import read_table
 from numpyro_partitions.data.table import as_text, check_output, numeric_columns, require_columns
-from numpyro_partitions.distributions.erpm import ERPM
-from numpyro_partitions.infer import AutoGibbs, FitWarning
-from numpyro_partitions.infer.erpm import fit_erpm
+from numpyro_partitions.distributions import ERPM
+from numpyro_partitions.infer import AutoGibbs, FitWarning, fit_erpm
 from numpyro_partitions.plot import teams as plot
 from numpyro_partitions.summary import teams
 from numpyro_partitions.terms import group
@@ -157,7 +156,7 @@ def main() -> None:
     add("--diff", action="append", default=[], help="a column of numbers")
     add("--sizes", nargs=2, type=int, metavar=("MIN", "MAX"), help="allowed; by default as seen")
     add("--plot", metavar="FILE", help="where to save the goodness-of-fit figure")
-    add("--draws", type=int, default=1000, help="per chain; 0 for the MLE alone")
+    add("--draws", type=int, default=1500, help="per chain; 0 for the MLE alone")
     add("--seed", type=int, default=0)
     args = parser.parse_args()
     if args.ties and not args.people:

@@ -269,5 +269,6 @@ def chain_check(
     memory = np.where(draws.std((0, 1)) > 1e-7, autocorrelation(draws), np.nan)
     worst = np.nan_to_num(memory, nan=1.0).max()
     enough = bool(worst < _FORGOTTEN)
-    factor = 1 if enough else math.ceil(math.log(0.02) / math.log(min(worst, 0.98)))
+    # The aim is far below the threshold, since memory fades more slowly at longer lags.
+    factor = 1 if enough else math.ceil(math.log(1e-4) / math.log(min(worst, 0.98)))
     return ChainCheck(steps, pd.Series(memory, erpm.names), enough, steps * factor)
