@@ -33,6 +33,18 @@ def warn_if_disconnected(first: np.ndarray, second: np.ndarray, players: Sequenc
         )
 
 
+def _warn_of_lookalikes(players: tuple[str, ...]) -> None:
+    seen: dict[str, str] = {}
+    for name in players:
+        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if other != name:
+            message = (
+                f"{other!r} and {name!r} count as different players. Respell one if they are not."
+            )
+            warnings.warn(message, stacklevel=3)
+            return
+
+
 def _column(table: pd.DataFrame, name: str) -> str:
     """The column of this name, in any case."""
     alike = [column for column in table if str(column).casefold() == name.casefold()]
@@ -113,6 +125,7 @@ class Matches:
         known = tuple(pd.unique(names.ravel()) if players is None else map(as_text, players))
         if len(set(known)) < len(known):
             raise ValueError("`players` names someone twice.")
+        _warn_of_lookalikes(known)
         codes = _positions(known, names.ravel()).reshape(-1, 2)[games > 0]
         games = games[games > 0]
         pairs, rows = np.unique(codes.min(1) * len(known) + codes.max(1), return_inverse=True)

@@ -1,19 +1,30 @@
 """Summaries of draws of ranked tiers, of which tier 0 is the strongest.
 
 Draws may have any leading axes, such as chains and draws. They must come from an ordered prior,
-`POMM` or `SSTMatrix`, except for :func:`win_probability`.
+`POMM` or `SSTMatrix`, except for :func:`win_probability` and :func:`compare`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, xlog1py, xlogy
+from scipy.special import betaln, logsumexp, xlog1py, xlogy
 
 from numpyro_partitions._checks import check_count, check_positive, check_values
+from numpyro_partitions.data.ranking import Matches
 
-__all__ = ["new_player", "point_estimate", "standings", "tier_probabilities", "win_probability"]
+__all__ = [
+    "compare",
+    "new_player",
+    "point_estimate",
+    "standings",
+    "tier_probabilities",
+    "win_probability",
+]
+
+_MIN_ESS = 100
 
 
 def _as_draws(tiers: Any, num_tiers: int | None = None) -> tuple[np.ndarray, int]:
@@ -147,3 +158,50 @@ def new_player(
     scores = np.log(weights / weights.sum(1, keepdims=True))
     scores += (xlogy(wins, chances) + xlog1py(games - wins, -chances)).sum(2)
     return np.exp(logsumexp(scores, axis=0) - logsumexp(scores))
+
+
+def _leave_one_out(matches: Matches, tiers: Any, win_probs: Any) -> tuple[np.ndarray, float]:
+    """Each pair's log predictive probability, and the fewest effective draws behind any."""
+    draws, matrices = _with_matrices(tiers, win_probs)
+    if draws.shape[1] != matches.num_players:
+        raise ValueError(f"The draws have {draws.shape[1]} players, not {matches.num_players}.")
+    wins, losses = matches.wins, matches.total_count - matches.wins
+    total = squares = np.full(wins.shape, -np.inf)
+    for z, matrix in zip(draws, matrices, strict=True):
+        chances = matrix[z[matches.first], z[matches.second]]
+        log_weights = -xlogy(wins, chances) - xlog1py(losses, -chances)
+        total, squares = np.logaddexp(total, log_weights), np.logaddexp(squares, 2 * log_weights)
+    orders = -np.log1p(wins + losses) - betaln(wins + 1, losses + 1)
+    return orders + np.log(len(draws)) - total, float(np.exp(2 * total - squares).min())
+
+
+def compare(matches: Matches, fits: Mapping[Any, tuple[Any, Any]]) -> pd.DataFrame:
+    """Rank fits by how well they predict each pair's games from all others, best first.
+
+    This is leave-one-out cross-validation by plain importance sampling. The weights are bounded
+    and come in lumps, one for each pair of tiers, which the Pareto smoothing of `arviz.loo` cannot
+    fit. The columns are ArviZ's, and `min_ess` is the effective number of draws for the worst pair.
+
+    :param fits: for each name, the draws of the tiers and of the win matrix, under any prior.
+
+    >>> matches = Matches.from_table({"winner": ["a", "a"], "loser": ["b", "c"]})
+    >>> compare(matches, {"one tier": ([[0, 0, 0]] * 200, [[0.5]])}).round(2)
+              elpd   se  elpd_diff  dse  min_ess
+    one tier -1.39  0.0        0.0  0.0    200.0
+    """
+    if not fits:
+        raise ValueError("`fits` must name one or more pairs of draws, `(tiers, win_probs)`.")
+    results = {name: _leave_one_out(matches, *fit) for name, fit in fits.items()}
+    best = max((terms for terms, _ in results.values()), key=np.sum)
+    rows, root = [], np.sqrt(best.size)
+    for name, (terms, ess) in results.items():
+        gap = best - terms
+        rows.append([terms.sum(), root * terms.std(), gap.sum(), root * gap.std(), ess])
+        if ess < _MIN_ESS:
+            warnings.warn(
+                f"The estimate for {name!r} is unreliable: one pair rests on {ess:.0f} effective "
+                "draws. Take more draws, or if pairs have very many games, hold games out instead.",
+                stacklevel=2,
+            )
+    table = pd.DataFrame(rows, list(results), ["elpd", "se", "elpd_diff", "dse", "min_ess"])
+    return table.sort_values("elpd", ascending=False)

@@ -3,6 +3,7 @@ import itertools
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import stats
 
 from numpyro_partitions.data.ranking import Matches
 from numpyro_partitions.plot import ranking as plot
@@ -107,3 +108,22 @@ def test_plots_show_the_numbers():
     assert [label.get_text() for label in right.get_yticklabels()] == ["high", "low"]
     assert right.images[0].get_array().tolist() == [[1, 0, 0], [0, 0.25, 0.75]]
     plt.close()
+
+
+def test_leave_one_out_matches_enumeration():
+    m = Matches.from_table({"winner": [0, 1, 0, 1], "loser": [1, 0, 2, 2], "count": [3, 1, 4, 2]})
+    states = np.array(list(itertools.product(range(3), repeat=3)))
+    pairs = stats.binom.pmf(m.wins, m.total_count, MATRIX[states[:, m.first], states[:, m.second]])
+    joint = pairs.prod(1)
+    exact = np.log(joint.sum() / (joint[:, None] / pairs).sum(0)).sum()
+    draws = np.repeat(states, np.round(20_000 * joint / joint.sum()).astype(int), axis=0)
+    table = ranking.compare(m, {"coins": (0 * draws[:200], [[0.5]]), "tiers": (draws, MATRIX)})
+    assert table.loc["tiers", "elpd"] == pytest.approx(exact, abs=0.02)
+    assert table.loc["coins", "elpd"] == pytest.approx(np.log(4 / 2**10))
+    with pytest.warns(UserWarning, match="unreliable"):
+        ranking.compare(m, {"short": (draws[:20], MATRIX)})
+
+
+def test_names_that_look_alike():
+    with pytest.warns(UserWarning, match=r"'Bo' and 'BO\.' count as different players"):
+        Matches.from_table({"winner": ["Bo", "BO."], "loser": ["Cy", "Cy"]})
