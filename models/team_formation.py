@@ -65,7 +65,8 @@ def read_ties(path: str, ids: pd.Series) -> np.ndarray:
         raise ValueError(f"{path} must have two columns of ids, but has {pairs.columns.tolist()}.")
     ties = np.zeros((len(ids), len(ids)))
     for row, pair in enumerate(pairs.to_numpy(), 1):
-        pair = [as_text(name).strip() for name in pair]
+        pair = ["" if pd.isna(name) else name.strip() for name in pair]
+        pair = [name if name in place else name.removesuffix(".0") for name in pair]
         if unknown := [name for name in pair if name not in place]:
             raise ValueError(f"Row {row} of {path} has {unknown[0]!r}, which is no person's id.")
         ties[place[pair[0]], place[pair[1]]] = ties[place[pair[1]], place[pair[0]]] = 1

@@ -357,14 +357,4 @@ def run_chain(
     def loop() -> Array:
         return chain.labels(_repeat(num_steps, step, chain.load(labels)))
 
-    return in_turn(lambda: _fused_safely(loop))
-
-
-def _fused_safely(loop: Callable[[], Array]) -> Array:
-    """XLA aborts if it finds an input of a fused call unused, so return a bit of each."""
-    traced = jax.make_jaxpr(loop)()
-    inputs = lax.optimization_barrier(list(traced.consts))
-    both = fused(
-        lambda: (jax.core.eval_jaxpr(traced.jaxpr, inputs), [x.ravel()[:1] for x in inputs])
-    )
-    return lax.optimization_barrier(both)[0][0]
+    return in_turn(lambda: fused(loop))

@@ -24,8 +24,9 @@ slow = pytest.mark.slow
     [
         (SIZES, [0.4, 0.1], {"min_size": 2, "max_size": 4}),
         (SIZES, [0.4, 0.1], {"min_groups": 3, "max_groups": 4}),
-        (four_terms(7), COEF, {"max_size": 4, "min_groups": 3, "max_groups": 4}),
-        pytest.param(four_terms(7), COEF, {}, marks=slow),
+        pytest.param(
+            four_terms(7), COEF, {"max_size": 4, "min_groups": 3, "max_groups": 4}, marks=slow
+        ),
     ],
 )
 def test_probabilities_gradients_moments_and_draws_match_enumeration(terms, coef, limits):

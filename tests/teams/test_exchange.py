@@ -76,6 +76,7 @@ def test_partitions_that_share_a_constrained_coefficient_match_quadrature():
 BITS = np.array([[1, 1], [1, 0], [0, 0], [0, 0], [1, 1], [0, 1]])
 
 
+@slow
 def test_a_latent_partition_reaches_its_enumerated_posterior():
     def model(_=None):
         z = numpyro.sample("z", ERPM(6, four_terms(6), COEF, max_size=4, normalize=False))

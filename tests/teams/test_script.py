@@ -36,6 +36,7 @@ def test_it_fits_files(run, capsys):
     ("options", "files", "message"),
     [
         ([], {"ties": "a,b\np0,p77\n"}, "'p77', which is no person's id"),
+        ([], {"ties": "a,b\np0,\n"}, "Row 1 .* has '', which"),
         ([], {"people": PEOPLE.replace("p1,", "p0,")}, "id of their own"),
         ([], {"people": PEOPLE.replace("p1,b,21", "p1,b,")}, "row 2 is empty"),
         (["--same", "aeg"], {}, "No column 'aeg'"),
