@@ -24,7 +24,7 @@ MEASURES = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g
 
 
 def model(points: np.ndarray, prior: str, clusters: float, gini: float) -> None:
-    """`points` are standardised, and a cluster is expected to have a third of their variance."""
+    """`points` are standardised. The wide prior on covariances favours clearly separate groups."""
     n, d = points.shape
     if prior == "lorenz":
         curve = pdist.LorenzCurve.from_gini(gini)
@@ -34,7 +34,7 @@ def model(points: np.ndarray, prior: str, clusters: float, gini: float) -> None:
     else:
         partition = pdist.CRP.with_num_clusters(n, clusters)
     z = numpyro.sample("z", partition)
-    likelihood = pdist.CollapsedMultivariateNormal(z, np.zeros(d), 0.3, d + 4.0, np.eye(d))
+    likelihood = pdist.CollapsedMultivariateNormal(z, np.zeros(d), scale_matrix=2 * np.eye(d))
     numpyro.sample("points", likelihood, obs=points)
 
 

@@ -193,7 +193,8 @@ class PartitionGibbs(Block):
                 labels = lax.scan(
                     lambda z, key: (allocated_split_merge(key, z, target, factors, order), None),
                     labels,
-                    random.split(for_splits, _SPLITS_PER_SWEEP),
+                    # Corrections make a sweep dear, so then more splits cost little.
+                    random.split(for_splits, _SPLITS_PER_SWEEP * (1 if factors.exact else 5)),
                 )[0]
             if "sequential" in self._moves:
                 labels = sequential_gibbs(for_items, labels, target, factors)

@@ -20,9 +20,9 @@ from numpyro_partitions.partitions.labels import as_labels
 _ATTEMPTS = 50
 
 
-def run_now(program: Program, function: Callable[[], Any]) -> Any:
+def run_now(function: Callable[[], Any]) -> Any:
     """`function()` as real arrays even while chains are traced, or None if the data are traced."""
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(program[1:])):
+    if any(isinstance(x, jax.core.Tracer) for x in jax.make_jaxpr(function)().consts):
         return None
     return jax.jit(function).lower().compile()()
 
@@ -141,7 +141,7 @@ class Starter:
         given = {name: checked(name, v, self._survey) for name, v in (given or {}).items()}
         values, scores = self._search(key, given)
         if concrete(scores) is None and not given:  # parallel chains: check a stand-in
-            scores = run_now(self._program, lambda: self._search(random.key(0), {})[1])
+            scores = run_now(lambda: self._search(random.key(0), {})[1])
         if scores is not None and concrete(scores) is not None:
             _check_scores(scores)
         return values

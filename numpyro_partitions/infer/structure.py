@@ -149,7 +149,7 @@ def _refuse_use_of_labels(
     rng = np.random.default_rng(0)
     trials = [rng.integers(k, size=n) for k in (1, min(2, n), min(5, n), n)] + [np.arange(n)]
     renamed = [n - 1 - z for z in trials] + [rng.permutation(n)[z] for z in trials]
-    found = run_now(whole, lambda: lax.map(scores, np.array(trials * 2 + renamed, np.int32)))
+    found = run_now(lambda: lax.map(scores, np.array(trials * 2 + renamed, np.int32)))
     for term, axis in axes.items():
         if found is None:
             differs = axis is not None
