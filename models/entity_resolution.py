@@ -18,7 +18,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
-from numpyro_partitions import data, summary
+from numpyro_partitions import data, plot, summary
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
 
@@ -67,6 +67,11 @@ def choose_columns(table: pd.DataFrame, args: argparse.Namespace) -> dict[str, d
              for name, kind in data.column_kinds(table).items()}  # fmt: skip
     given = {"text": args.text, "categorical": args.categorical, "ignored": args.ignore}
     given |= {"block": args.block, "source": args.source, "truth": args.truth}
+    named = [name for names in given.values() for name in set(names)]
+    if twice := [
+        name for name in named if named.count(name) > 1 and name in args.text + args.categorical
+    ]:
+        raise ValueError(f"Column {twice[0]!r} is given two roles. Choose one.")
     for role, names in given.items():
         if unknown := [name for name in names if name not in roles]:
             raise ValueError(f"There is no column {unknown[0]!r}. The columns are {list(roles)}.")
@@ -85,7 +90,7 @@ def choose_columns(table: pd.DataFrame, args: argparse.Namespace) -> dict[str, d
 
 def resolve(args: argparse.Namespace) -> None:
     inputs = [args.file, args.matches, args.non_matches, args.start]
-    data.check_outputs([args.out, args.review, args.entities, args.checkpoint], inputs)
+    data.check_outputs([args.out, args.review, args.entities, args.checkpoint, args.plot], inputs)
     if args.file:
         options = {
             name: getattr(args, name) for name in ("encoding", "separator", "sheet", "header")
@@ -130,7 +135,8 @@ def resolve(args: argparse.Namespace) -> None:
     if jax.process_index() > 0:
         return
     labels = summary.point_estimate(run.draws, "binder")
-    report(run, labels, data.encode_records(table, args.truth).codes[:, 0] if args.truth else None)
+    truth = data.encode_records(table, args.truth).codes[:, 0] if args.truth else None
+    report(run, labels, truth)
     if args.out:
         confidence = summary.confidence(run.draws, labels, exact=True).round(3)
         data.write_table(
@@ -146,6 +152,9 @@ def resolve(args: argparse.Namespace) -> None:
         data.write_table(pd.concat([pairs, *sides], axis=1), args.review, inputs=inputs)
     if args.entities:
         data.write_table(entities(run, labels, records, fields), args.entities, inputs=inputs)
+    if args.plot:
+        known = truth if truth is not None and truth.min() >= 0 else None
+        plot.counts_by_size(run.draws, truth=known).figure.savefig(args.plot, format="png", dpi=150)
 
 
 def report(run: summary.LongRun, labels: np.ndarray, truth: np.ndarray | None) -> None:
@@ -188,6 +197,7 @@ def parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     cols = {"metavar": "COLS", "type": lambda s: [c.strip() for c in s.split(",")], "default": []}
+    cols["action"] = "extend"
     col = {"metavar": "COL", "type": lambda s: [s], "default": []}
     add("file", nargs="?", metavar="FILE", help="CSV, TSV, Excel or Parquet")
     add("--ignore", **cols, help="columns not to compare")
@@ -203,6 +213,7 @@ def parse() -> argparse.Namespace:
     add("--out", metavar="FILE", help="write the rows with a cluster and a confidence")
     add("--review", metavar="FILE", help="write the doubtful pairs")
     add("--entities", metavar="FILE", help="write each entity's most probable values")
+    add("--plot", metavar="FILE.png", help="save the posterior of cluster sizes")
     add("--checkpoint", metavar="FILE", help="save here each minute, and resume from here")
     add("--warmup", type=int, help="draws to discard from each chain")
     add("--samples", type=int, help="draws to keep from each chain; the default falls with size")
@@ -213,6 +224,8 @@ def parse() -> argparse.Namespace:
     args = parser.parse_args()
     if args.chains < 1 or args.seed < 0 or (args.samples is not None and args.samples < 10):
         parser.error("--chains must be at least 1, --samples at least 10, and --seed not negative")
+    if args.truth and not args.file:
+        parser.error("--truth names a column of FILE, so it needs one")
     return args
 
 

@@ -17,6 +17,7 @@ from numpyro.infer import MCMC
 import pandas as pd
 
 from numpyro_partitions import data, plot, summary
+from numpyro_partitions.data.table import numeric_columns
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
 
@@ -48,7 +49,7 @@ def load(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     numeric = [name for name in table.select_dtypes("number") if name != args.truth]
     kinds = data.column_kinds(table)
     counters = [c for c in numeric if kinds[c] == "identifier" and (table[c] % 1 == 0).all()]
-    columns = args.columns or [name for name in numeric if name not in counters]
+    columns = list(dict.fromkeys(args.columns or (c for c in numeric if c not in counters)))
     for name in [*columns, *filter(None, [args.truth])]:
         if name not in table:
             raise ValueError(f"There is no column {name!r}. The columns are {list(table)}.")
@@ -62,6 +63,9 @@ def load(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
             f"The table has a column {taken.pop()!r}, which --out would add. Rename it."
         )
     print(f"Clustering {len(points):,} complete rows of {len(table):,} on {', '.join(columns)}")
+    if not args.columns and (unused := [c for c in table if c not in (*columns, args.truth)]):
+        print(f"Left out, as identifiers or as not wholly numbers: {', '.join(unused)}")
+    numeric_columns(table, columns, allow_missing=True)  # names any infinite cell
     return text, points
 
 
@@ -89,7 +93,7 @@ def cluster(args: argparse.Namespace) -> None:
         added = pd.DataFrame(added, points.index).astype({"cluster": "Int64"})
         data.write_table(table.join(added), args.out, inputs=args.file)
     if args.plot:
-        plot.coclustering(draws, labels).figure.savefig(args.plot, dpi=150)
+        plot.coclustering(draws, labels).figure.savefig(args.plot, format="png", dpi=150)
 
 
 def main() -> None:
@@ -98,17 +102,24 @@ def main() -> None:
     )
     add = parser.add_argument
     add("file", nargs="?", metavar="FILE", help="CSV, TSV, Excel or Parquet")
-    add("--columns", type=lambda s: s.split(","), help="by default, all numbers but identifiers")
+    add(
+        "--columns",
+        type=lambda s: [c.strip() for c in s.split(",")],
+        help="by default, all numbers but identifiers",
+    )
     add("--truth", metavar="COL", help="true clusters, used only for a score")
     add("--prior", choices=["lorenz", "mfm", "dp"], default="lorenz")
     add("--clusters", type=float, default=3.0, help="about how many clusters you expect")
     add("--gini", type=float, default=0.25, help="how unequal you expect them to be, for lorenz")
     add("--out", metavar="FILE", help="write the rows with a cluster and a confidence")
-    add("--plot", metavar="FILE", help="save the co-clustering heat map")
+    add("--plot", metavar="FILE.png", help="save the co-clustering heat map")
     add("--samples", type=int, default=1000, help="draws to keep from each of four chains")
     add("--seed", type=int, default=0)
+    args = parser.parse_args()
+    if args.clusters <= 1 or args.samples < 20 or args.seed < 0:
+        parser.error("--clusters must be above 1, --samples at least 20, and --seed not negative")
     try:
-        cluster(parser.parse_args())
+        cluster(args)
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
 

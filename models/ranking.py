@@ -3,7 +3,8 @@
     python models/ranking.py                           # a simulated season
     python models/ranking.py RESULTS.csv --tiers 5 --out TIERS.csv
 
-RESULTS has the columns winner and loser, and may have count. Without --tiers, the number of tiers
+RESULTS has the columns winner and loser, and may have count; no other column is read unless an
+option names it. Without --tiers, the number of tiers
 is inferred.
 """
 

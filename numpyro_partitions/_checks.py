@@ -14,7 +14,13 @@ def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while JAX is tracing it."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
-    return np.asarray(value)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"An array is needed, but this {type(value).__name__} has parts of different lengths. "
+            "Pad its rows to one length or, for encoded records, pass `.codes` or `.probs`."
+        ) from error
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:

@@ -53,7 +53,7 @@ def test_allocation_is_uniform():
         (lambda: pt.log_stirling2(10**9), "limited to 20,000 items"),
         (lambda: pt.log_bell(2.5), "num_items.*integer"),
         (lambda: pt.canonical([1, 2, 3]), "from 0 to 2.*factorize.*holds 3"),
-        (lambda: pt.canonical([0.5, 1]), "must be integers"),
+        (lambda: pt.canonical([0.5, 1]), "must be integer codes"),
         (lambda: pt.canonical([]), "shape is"),
     ],
 )

@@ -140,6 +140,7 @@ def text_rows(text: str, separator: str | None, suffix: str) -> tuple[list[Row],
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
     if declared:
         text, separator = text[declared.end() :], separator or declared[1]
+    separator = "\t" if separator in ("tab", r"\t") else separator
     if separator is not None and len(separator) != 1:
         raise ValueError(f"`separator` must be one character, not {separator!r}.")
     separator = separator or _find_separator(text, suffix)

@@ -335,7 +335,7 @@ def _identifiers(table: pd.DataFrame, kind: str, *columns: str) -> list[tuple[An
         if column not in table:
             raise ValueError(
                 f"The {kind} table has no column {column!r}; it has {list(table.columns)}. "
-                "Rename the column, or say which one to use."
+                "Rename the column, or give its name to `Networks.from_tables`."
             )
         if (empty := table[column].isna().to_numpy()).any():
             raise ValueError(

@@ -93,7 +93,7 @@ def find_typos(records: Records, *, similarity: float = 0.6, max_sources: int = 
 def column_kinds(table: Any) -> dict[str, str]:
     """For each column, "identifier", "text" or "categorical".
 
-    In a table of 20 rows or more, a column is an identifier if no value repeats and each is one
+    A column of 20 values or more is an identifier if no value repeats and each is one
     word with a digit in it. It is text if it has over 30 distinct values that average more than
     four characters.
     """
@@ -101,7 +101,7 @@ def column_kinds(table: Any) -> dict[str, str]:
     for name, column in as_frame(table, text=True).items():
         cells = column.dropna().astype(str).str.strip()
         distinct = cells.drop_duplicates()
-        if len(distinct) == len(column) >= 20 and distinct.str.fullmatch(r"\S*\d\S*").all():
+        if len(distinct) == len(cells) >= 20 and distinct.str.fullmatch(r"\S*\d\S*").all():
             kinds[name] = "identifier"
         else:
             is_text = len(distinct) > 30 and distinct.str.len().mean() > 4

@@ -67,7 +67,8 @@ class ClusterLikelihood(Extensible):
         if shape[-self.event_dim :] != self.event_shape:
             raise ValueError(
                 f"{type(self).__name__} needs data of shape {self.event_shape}, but got {shape}. "
-                "There is a row for each label, and the parameters' shape sets the rest."
+                "There is a row for each label, and the parameters' shape sets the rest: for d "
+                "columns, give a parameter d entries, as in `loc=np.zeros(d)`."
             )
         if known is not None and known.dtype.kind not in "biuf":
             raise ValueError(

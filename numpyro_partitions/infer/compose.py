@@ -26,6 +26,12 @@ class Settings(NamedTuple):
     partition: dict[str, Any]
 
     def checked(self, model: Callable) -> "Settings":
+        if not callable(model):
+            raise ValueError(f"Pass the model function itself, not a {type(model).__name__}.")
+        if unknown := self.partition.keys() - {"moves", "num_sweeps", "block_size"}:
+            raise ValueError(
+                f"AutoGibbs has no option {min(unknown)}. Those of NUTS go in `nuts={{}}`."
+            )
         if self.continuous not in ("auto", "nuts", "metropolis"):
             raise ValueError(
                 f'`continuous` must be "auto", "nuts" or "metropolis", not {self.continuous!r}.'

@@ -117,3 +117,19 @@ def item_axis(function: Callable[[Array, Any], Array], labels: Any, others: Any)
     jaxpr = jax.make_jaxpr(function)(labels, others).jaxpr
     (axis,) = _follow(jaxpr, [0] + [None] * (len(jaxpr.invars) - 1))
     return None if axis == MIXED else axis
+
+
+def shortest_indexed(function: Callable[[Array, Any], Array], labels: Any, others: Any) -> float:
+    """The length of the shortest axis that the labels index directly, or infinity.
+
+    JAX writes `mu[z]` with the index `select(z < 0, z, z + len(mu))`, which shows that length.
+    """
+    jaxpr: Any = jax.make_jaxpr(function)(labels, others).jaxpr
+    z, made_by = jaxpr.invars[0], {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if eqn.outvars}
+    lengths = [math.inf]
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "select_n" and len(eqn.invars) == 3 and eqn.invars[1] is z:
+            test, _, wrapped = (made_by.get(v) if isinstance(v, Var) else None for v in eqn.invars)
+            if test and wrapped and (test.primitive.name, wrapped.primitive.name) == ("lt", "add"):
+                lengths.append(float(getattr(wrapped.invars[1], "val", math.inf)))
+    return min(lengths)

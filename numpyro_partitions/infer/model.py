@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterable
 import copy
+import math
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 import jax.numpy as jnp
+import numpy as np
 from numpyro import handlers
-from numpyro.distributions import Distribution, Independent
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned, with_conditioning
 from numpyro.ops.provenance import eval_provenance
 
 from numpyro_partitions.distributions.constraints import Labels
 from numpyro_partitions.distributions.labelled import Labelled
+from numpyro_partitions.distributions.likelihood import ClusterLikelihood
 from numpyro_partitions.distributions.partition import PartitionDistribution
 
 Values = dict[str, Any]
@@ -118,6 +121,8 @@ def survey(program: Program) -> Survey:
             return jnp.full(shape, zero, jnp.int32 if name in discrete else float)
 
         sites = program.trace({}, placeholder)
+        for site in sites.values():
+            _check_not_repeated(site)
         kinds.update({name: type(site["fn"]) for name, site in sites.items()})
         return {name: sites[name]["value"] for name in latent}
 
@@ -143,6 +148,20 @@ def provenance(function: Callable[[Values], tuple], shapes: Values) -> list[dict
 
     found = eval_provenance(numeric, **shapes)
     return [{k: frozenset().union(*v) for k, v in part.items()} for part in found]
+
+
+def _check_not_repeated(site: Site) -> None:
+    """A plate over the items would count a whole data set once for each of them."""
+    d = site["fn"]
+    whole = d.base_dist if isinstance(d, ExpandedDistribution) else d
+    if not isinstance(whole, ClusterLikelihood | PartitionDistribution):
+        return
+    datasets = np.shape(site["value"])[: np.ndim(site["value"]) - d.event_dim]
+    if site["cond_indep_stack"] and math.prod(datasets) == 1 < math.prod(d.batch_shape):
+        raise ValueError(
+            f"All the items of site '{site['name']}' are one event, which the plate "
+            f"'{site['cond_indep_stack'][0].name}' would count many times. Take it out."
+        )
 
 
 def _check_site(site: Site) -> None:

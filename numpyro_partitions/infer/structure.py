@@ -13,7 +13,7 @@ from numpyro_partitions.distributions.collapsed import Collapsed
 from numpyro_partitions.distributions.labelled import Labelled
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood
 from numpyro_partitions.distributions.partition import ExchangeablePartition
-from numpyro_partitions.infer.itemwise import item_axis
+from numpyro_partitions.infer.itemwise import item_axis, shortest_indexed
 from numpyro_partitions.infer.model import Program, Site, Survey, Values, log_terms, provenance
 from numpyro_partitions.infer.moves.target import Target
 from numpyro_partitions.infer.start import run_now
@@ -60,7 +60,25 @@ def _data(site: Site) -> Array:
 def _is_plain(site: Site, d: object, base: type, *methods: str) -> bool:
     """Whether `d` is a `base` whose log probability is the one that its protocol implies."""
     inherits = all(getattr(type(d), name, None) is getattr(base, name) for name in methods)
-    return isinstance(d, base) and inherits and site["scale"] is None and not site["fn"].batch_shape
+    unscaled = site["scale"] is None and not site["fn"].batch_shape
+    return isinstance(d, base) and inherits and unscaled and _shortcuts_hold(type(d))
+
+
+def _shortcuts_hold(kind: type) -> bool:
+    """False for a subclass that changes a density but inherits a shortcut for the old one."""
+
+    def owner(method: str) -> type:
+        return next((c for c in kind.__mro__ if method in vars(c)), object)
+
+    generic = (object, ExchangeablePartition, ClusterLikelihood)
+    return all(
+        owner(fast) in (*generic, also) or issubclass(owner(fast), owner(exact))
+        for exact, fast, also in [
+            ("log_weight_of_sizes", "factors", object),
+            ("log_marginal", "log_gain", Collapsed),
+            ("cluster_log_probs", "blocks", object),
+        ]
+    )
 
 
 def analyse(program: Program, survey: Survey, name: str) -> Structure:
@@ -108,6 +126,14 @@ def analyse(program: Program, survey: Survey, name: str) -> Structure:
     support = survey.labels[name]
     if support.num_labels is None and axes:
         _refuse_use_of_labels(program, survey, name, axes)
+
+    for term in axes if support.num_labels else ():
+        length = shortest_indexed(partial(term_values, term), survey.shapes[name], others)
+        if length < (support.num_labels or 0):
+            raise ValueError(
+                f"Site '{term}' indexes {length:.0f} entries by '{name}', which has "
+                f"{support.num_labels} labels. Give the array one entry for each label."
+            )
 
     has_statistics = all(
         issubclass(c, Collapsed) and c.cluster_log_probs is Collapsed.cluster_log_probs

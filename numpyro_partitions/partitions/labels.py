@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 from numpyro_partitions._checks import check_values, concrete
 
+_RECODE = "`pandas.factorize(labels)[0]` recodes any labels"
+
 
 def as_labels(
     labels: Any, num_items: int | None = None, *, limit: int | None = None, name: str = "labels"
@@ -22,9 +24,12 @@ def as_labels(
             f"`{name}` must have one label for each of {num_items or 'one or more'} items on its "
             f"last axis, but its shape is {labels.shape}."
         )
-    cure = "`pandas.factorize(labels)[0]` recodes any labels"
+    # Slots may have a meaning, such as an order, which recoding would lose.
+    cure = "subtract 1 from labels that start at 1"
+    if limit is None:
+        cure = _RECODE
     if not jnp.issubdtype(labels.dtype, jnp.integer):
-        raise ValueError(f"`{name}` must be integers, not {labels.dtype}; {cure}.")
+        raise ValueError(f"`{name}` must be integer codes, not {labels.dtype}; {_RECODE}.")
     top = labels.shape[-1] if limit is None else limit
     check_values(name, labels, lambda x: (x >= 0) & (x < top), f"from 0 to {top - 1} ({cure})")
     return jnp.asarray(labels)

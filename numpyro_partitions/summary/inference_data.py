@@ -1,9 +1,11 @@
 """A NumPyro run as ArviZ data."""
 
 from collections.abc import Sequence
+import contextlib
 from typing import Any
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -28,6 +30,14 @@ def _pointwise(site: dict[str, Any]) -> Any:
     return jnp.atleast_1d(fn.log_prob(value))
 
 
+def _has_density(site: dict[str, Any]) -> bool:
+    try:
+        jax.eval_shape(lambda: site["fn"].log_prob(site["value"]))
+    except NotImplementedError:
+        return False
+    return True
+
+
 def _why_no_pointwise(run: Run) -> str | None:
     if not run.observed:
         return "the model has no observed site (a `factor` does not say what an observation is)"
@@ -45,7 +55,7 @@ def _why_no_pointwise(run: Run) -> str | None:
             if isinstance(fn, dist.MaskedDistribution) and not np.all(fn._mask):
                 return f"the site {name!r} is masked; pass the model its observed entries alone"
             fn = fn.base_dist
-        if not getattr(fn, "normalize", True):
+        if not getattr(fn, "normalize", True) or not _has_density(site):
             return f"the density of {name!r} lacks its normalising constant"
         whole = single and fn.event_dim > 0 and np.ndim(site["value"]) == fn.event_dim
         if whole and not hasattr(site["fn"], "pointwise_log_prob"):
@@ -146,7 +156,7 @@ def to_arviz(
     In ``posterior``, a partition site ``z`` gives way to ``z_num_clusters``,
     ``z_largest_cluster``, ``z_entropy`` and ``z_gini``. Its raw labels and ``z_counts_by_size``
     go to the group ``partitions``, where ``az.summary`` does not look. ``sample_stats`` holds
-    ``diverging``, from any block, and the joint log density ``lp``.
+    ``diverging``, from any block, and the joint log density ``lp`` if every site has one.
 
     :param item_names: the coordinate of the dimension ``item``.
     :param log_likelihood: True demands the pointwise log-likelihood that ``az.loo`` needs, and
@@ -191,7 +201,9 @@ def to_arviz(
     complete = bool(run.latent) and set(run.latent) <= set(run.samples)
 
     def evaluate(trace: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        density = {"lp": _log_density(trace)} if log_density else {}
+        density = {}
+        with contextlib.suppress(NotImplementedError):  # a site with no exact normaliser
+            density = {"lp": _log_density(trace)} if log_density else {}
         return density, {name: _pointwise(trace[name]) for name in scored}
 
     density, pointwise = (

@@ -186,6 +186,7 @@ def test_lowers_for_cuda(target, arguments):
     ("options", "message"),
     [
         ({"moves": ["shuffle"]}, "`moves` must name"),
+        ({"target_accept_prob": 0.9}, "go in `nuts="),
         ({"block_size": 64}, "at most 32"),
         ({"continuous": "slice"}, "`continuous` must be"),
         ({"nuts": {"target": 0.9}}, "not options of NUTS"),

@@ -28,10 +28,12 @@ def test_from_a_file_to_resolved_entities(tmp_path):
     files = {name: tmp_path / f"{name}.csv" for name in ("out", "review", "entities")}
     options = [x for name, path in files.items() for x in (f"--{name}", path)]
     options += ["--matches", tmp_path / "same.csv", "--start", tmp_path / "old.csv", "--chains", 1]
+    options += ["--plot", tmp_path / "sizes.png"]
     options += "--ignore id --text name --source wave --prior py --samples 300".split()  # noqa: SIM905
     output = finish(start("models/entity_resolution.py", tmp_path / "people.csv", *options))
     assert "text: name" in output and "95% interval" in output and "R-hat" in output
 
+    assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     out = read_table(files["out"], text=True)
     assert out.iloc[:, :6].equals(read_table(tmp_path / "people.csv", text=True))
     assert out["cluster"].tolist() == list("001233")
@@ -45,6 +47,7 @@ def test_from_a_file_to_resolved_entities(tmp_path):
         ("", [], "empty"),
         ("a,b\n", [], "no rows"),
         (PEOPLE, ["--ignore", "id,nmae"], "no column 'nmae'"),
+        (PEOPLE, ["--ignore", "zip", "--ignore", "id", "--text", "zip"], "two roles"),
         (PEOPLE, ["--out", "in.csv"], "will not be overwritten"),
         (PEOPLE, ["--out", "x.csv", "--review", "x.csv"], "its own file"),
         ("a,cluster\nx,y\n", ["--out", "x.csv"], "has a column 'cluster'"),

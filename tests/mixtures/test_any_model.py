@@ -211,6 +211,21 @@ def test_indexing_by_a_bare_prior_is_refused(use):
         AutoGibbs(model).explain()
 
 
+def test_too_few_atoms_and_a_plate_over_items_are_refused():
+    def short():
+        z = numpyro.sample("z", pdist.CRP(5, 1.0).labelled(4))
+        observe(dist.Normal(jnp.asarray(ATOMS)[z]))
+
+    def plated():
+        z = numpyro.sample("z", pdist.CRP(5, 1.0))
+        with numpyro.plate("items", 5):
+            observe(pdist.CollapsedNormal(z))
+
+    for model, message in (short, "3 entries by 'z', which has 4"), (plated, "plate 'items'"):
+        with pytest.raises(ValueError, match=message):
+            AutoGibbs(model).explain()
+
+
 def observe(d, value=Y):
     return numpyro.sample("y", d, obs=value)
 
@@ -218,6 +233,11 @@ def observe(d, value=Y):
 class Tempered(pdist.CollapsedNormal):
     def log_prob(self, value):
         return super().log_prob(value) / 2
+
+
+class Remade(pdist.CollapsedNormal):
+    def log_marginal(self, size, total):
+        return super().log_marginal(size, total) / 2
 
 
 XY = np.column_stack([Y, Y**2])
@@ -252,6 +272,7 @@ USES = {
     "coarsened": (False, lambda z, mu: observe(pdist.CollapsedNormal(z // 2))),
     "data from labels": (False, lambda z, mu: observe(pdist.CollapsedNormal(z), Y + z)),
     "overridden": (False, lambda z, mu: observe(Tempered(z))),
+    "stale shortcut": (False, lambda z, mu: observe(Remade(z))),
     "masked": (False, lambda z, mu: observe(pdist.CollapsedNormal(z).mask(mu[0] > 0))),
     "scaled": (False, numpyro.handlers.scale(lambda z, mu: observe(pdist.CollapsedNormal(z)), 0.5)),
 }
