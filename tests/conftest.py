@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -30,3 +31,4 @@ def _release_compiled_code():
     # Thousands of live executables exhaust a process's memory maps.
     yield
     jax.clear_caches()
+    gc.collect()  # while an array's float64 form is alive, jax 0.10 also uses it in float32

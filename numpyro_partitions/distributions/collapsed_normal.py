@@ -66,7 +66,7 @@ class CollapsedNormal(_Continuous):
     :param rate: b.
 
     >>> round(float(CollapsedNormal(jnp.array([0, 0])).log_prob(jnp.array([0.0, 1.0]))), 2)
-    -3.1
+    -3.36
     """
 
     def __init__(

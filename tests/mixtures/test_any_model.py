@@ -114,7 +114,12 @@ def test_every_move_traces_in_float64_and_lowers_for_cuda(prior, x64):
     moves = (
         "blocked split_merge chaperones detach sequential allocated_split_merge reallocate redeal"
     )
-    kernel = AutoGibbs(lambda: collapsed(PRIORS[prior]()), moves=moves.split())
+    y = Y.copy()  # jax 0.10 would keep the shared array in float64 for later tests
+
+    def model():
+        observe(pdist.CollapsedNormal(numpyro.sample("z", PRIORS[prior]())), y)
+
+    kernel = AutoGibbs(model, moves=moves.split())
     state = jax.eval_shape(
         lambda key, z: kernel.init(key, 0, {"z": z}, (), {}), random.key(0), np.arange(5)
     )
