@@ -283,9 +283,9 @@ class ESCD(SequenceOfClusters):
         log_law = draws[:-1] - logsumexp(draws[:-1])
         log_size = jnp.where(sizes > cut, log_law[-2] + log_shapes - log_tail, log_law[sizes - 1])
 
-        def log_rest(sizes: Array, counts: Array) -> Array:
+        def log_rest(sizes: Array, counts: Array, total: Array) -> Array:
             """A Polya urn's weight over that of independent draws."""
-            log_a, m = jnp.append(log_shapes[sizes - 1], log_tail), jnp.append(counts, counts.sum())
+            log_a, m = jnp.append(log_shapes[sizes - 1], log_tail), jnp.append(counts, total)
             repeats = jnp.maximum(m - 1, 0)
             terms = log_rising(jnp.exp(log_a) + 1, repeats) - repeats * log_a
             return terms[:-1].sum() - terms[-1]

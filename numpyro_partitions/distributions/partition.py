@@ -94,8 +94,9 @@ class Factors(NamedTuple):
     log_size: Array
     log_open: Array
     exact: bool = True
-    #: What the form leaves out, as a function of the sizes above `exact_up_to` and their counts.
-    log_rest: Callable[[Array, Array], Array] | None = None
+    #: What the form leaves out, if that is a term for each size above `exact_up_to` plus one for
+    #: the number of such clusters. It takes some of those sizes, their counts, and that number.
+    log_rest: Callable[[Array, Array, Array], Array] | None = None
     exact_up_to: Array | int = 0
 
 

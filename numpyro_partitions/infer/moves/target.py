@@ -48,7 +48,7 @@ def log_residual(prior: ExchangeablePartition, factors: Factors, counts: Array) 
     """What inexact factors leave out of the prior. `counts[s]` clusters have size s >= 0."""
     sizes, counts = distinct_sizes(counts[1:] * (jnp.arange(1, counts.size) > factors.exact_up_to))
     if factors.log_rest is not None:
-        return factors.log_rest(sizes, counts)
+        return factors.log_rest(sizes, counts, counts.sum())
     opened = jnp.sum(factors.log_open, where=jnp.arange(factors.log_open.size) < counts.sum())
     proposed = opened + jnp.sum(counts * log_cluster(factors, sizes))
     return prior.log_weight_of_sizes(sizes, counts) - proposed
@@ -69,6 +69,8 @@ def correct(
     """
     n = labels.size
     matters = jnp.any((old != new) & (jnp.maximum(old, new) > factors.exact_up_to), axis=1)
+    if factors.log_rest is not None:
+        return _correct_locally(key, factors, labels, old, new, matters)
     # The extra row changes nothing. It goes first, to score the start with the same code.
     (changed,) = jnp.nonzero(jnp.append(True, matters), size=len(old) + 1)
     old, new = (jnp.pad(x, [(1, 0), (0, 0)]) for x in (old, new))
@@ -85,3 +87,33 @@ def correct(
 
     start = tally(tally(labels, n), n + 1), jnp.asarray(-jnp.inf), jnp.ones(len(old), bool)
     return lax.fori_loop(0, matters.sum() + matters.any(), step, start)[2][1:]
+
+
+def _correct_locally(
+    key: Array, factors: Factors, labels: Array, old: Array, new: Array, matters: Array
+) -> Array:
+    """As `correct`, but each change looks only at the sizes that it touches."""
+    assert factors.log_rest is not None
+    log_rest, n = jax.vmap(factors.log_rest, (None, 0, 0)), labels.size
+    (changed,) = jnp.nonzero(matters, size=len(old))
+    slack = jax.random.exponential(key, changed.shape)
+    touched = jnp.concatenate([old, new], axis=1)
+    signs = jnp.repeat(jnp.array([-1, 1], jnp.int32), old.shape[1])
+    earlier = jnp.tri(signs.size, k=-1, dtype=bool)
+
+    def step(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        counts, total, keep = state
+        sizes = touched[changed[turn]]
+        same = sizes[:, None] == sizes
+        listed = (sizes > factors.exact_up_to) & ~jnp.any(same & earlier, axis=1)
+        change = listed * jnp.sum(same * signs, axis=1, dtype=jnp.int32)
+        both = listed * counts[sizes] + jnp.stack([0 * change, change])
+        totals = total + jnp.stack([0, change.sum()]).astype(total.dtype)
+        before, after = log_rest(sizes.clip(1), both, totals)
+        accept = after - before > -slack[turn]
+        counts = counts.at[sizes].add(accept * change)
+        return counts, jnp.where(accept, totals[1], total), keep.at[changed[turn]].set(accept)
+
+    sizes = tally(labels, n)
+    start = tally(sizes, n + 1), jnp.sum(sizes > factors.exact_up_to), jnp.ones(len(old), bool)
+    return lax.fori_loop(0, matters.sum(), step, start)[2]
