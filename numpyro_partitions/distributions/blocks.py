@@ -7,7 +7,7 @@ across them, which `vmap` does not achieve.
 from collections.abc import Callable
 from typing import Protocol, Self
 
-from jax import Array
+from jax import Array, lax
 import jax.numpy as jnp
 
 MAX_BLOCK_SIZE = 32
@@ -49,3 +49,14 @@ def masks(related: Array) -> Array:
     """Turn booleans `[..., items, blocks]` into a bit mask for each block."""
     bits = bit(jnp.arange(related.shape[-2]))[:, None]
     return jnp.sum(jnp.where(related, bits, 0), axis=-2, dtype=jnp.uint32)
+
+
+def sum_fields(term: Callable[..., Array], *by_field: Array) -> Array:
+    """The sum of `term` over the first axis of its arguments, giving `[slots, blocks]`.
+
+    Beyond a few fields, XLA vectorises this only as a loop.
+    """
+    if len(by_field[0]) <= 5:
+        return term(*by_field).sum(0)
+    start = jnp.zeros(by_field[-1].shape[-2:], by_field[-1].dtype)
+    return lax.scan(lambda total, xs: (total + term(*xs), None), start, by_field)[0]

@@ -6,7 +6,7 @@ from jax import Array, lax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from numpyro_partitions.distributions.blocks import bit, fold, masks, pick
+from numpyro_partitions.distributions.blocks import bit, fold, masks, pick, sum_fields
 from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes
 
 
@@ -30,9 +30,12 @@ class _Blocks(NamedTuple):
         return matches * self.gains[:, item, None], agree > 0
 
     def log_predictive(self, item: Array) -> Array:
-        gain, seen = self._matched(item, self.members)
-        ratios = self.distortion + (1 - self.distortion) * jnp.exp(gain - self.top) / self.total
-        return jnp.log(jnp.where(seen, ratios, 1.0)).sum(0)
+        def term(distortion: Array, gain: Array, seen: Array, top: Array, total: Array) -> Array:
+            ratios = distortion + (1 - distortion) * jnp.exp(gain - top) / total
+            return jnp.log(jnp.where(seen, ratios, 1.0))
+
+        matched = self._matched(item, self.members)
+        return sum_fields(term, self.distortion, *matched, self.top, self.total)
 
     def _with(self, slot: Array, members: Array, top: Array, total: Array) -> "_Blocks":
         return self._replace(
@@ -96,7 +99,7 @@ class DistortedCategorical(NoisyCopies):
     def _cells(self, value: Array) -> tuple[Array, Array, Array]:
         probs = jnp.where(value >= 0, self.probs[jnp.arange(value.shape[1]), value], 1.0)
         log_probs, noise = jnp.log(probs), self._noise()
-        gains = jnp.where(value >= 0, jnp.log1p((1 / noise - 1) / jnp.maximum(probs, 1e-12)), 0.0)
+        gains = jnp.where(value >= 0, jnp.log(1 + (1 / noise - 1) / jnp.maximum(probs, 1e-12)), 0.0)
         bases = jnp.where(value >= 0, log_probs + jnp.log(noise), 0.0)
         return log_probs[..., None], bases, gains[..., None]
 

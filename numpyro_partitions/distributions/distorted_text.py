@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from numpyro_partitions._checks import check_values, concrete
 from numpyro_partitions.data.typos import Typos
-from numpyro_partitions.distributions.blocks import bit, pick
+from numpyro_partitions.distributions.blocks import bit, pick, sum_fields
 from numpyro_partitions.distributions.likelihood import expand
 from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes, per_field
 
@@ -32,8 +32,10 @@ class _Blocks(NamedTuple):
         return self.log_odds[item][:, :, None] + _sum_over(members, gains)
 
     def log_predictive(self, item: Array) -> Array:
-        terms = jnp.exp(self._added(item, self.members) - self.top[:, None])
-        return jnp.log(1 + terms.sum(1) / self.total).sum(0)
+        def term(added: Array, top: Array, total: Array) -> Array:
+            return jnp.log(1 + jnp.exp(added - top[..., None, :, :]).sum(-3) / total)
+
+        return sum_fields(term, self._added(item, self.members), self.top, self.total)
 
     def _with(self, slot: Array, members: Array, top: Array, total: Array) -> "_Blocks":
         return self._replace(

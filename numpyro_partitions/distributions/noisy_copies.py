@@ -126,7 +126,8 @@ def _evidence(
         gains = jax.ops.segment_sum(gains.ravel(), first, first.size).reshape(gains.shape)
     weights = log_probs + gains
     top = lax.stop_gradient(jnp.zeros(value.shape).at[labels].max(weights.max(-1)))
-    terms = -jnp.exp(weights - top[labels, :, None]) * jnp.expm1(-gains)
+    own_top = top[labels, :, None]
+    terms = jnp.exp(weights - own_top) - jnp.exp(log_probs - own_top)
     evidence = top + jnp.log(jnp.exp(-top) + jax.ops.segment_sum(terms.sum(-1), labels, n))
     # A long running sum of equal bases would lose the digits that survive the gains.
     bases = bases * counts[..., 0] if gains.shape[-1] == 1 else bases

@@ -4,12 +4,13 @@ import json
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 
 from numpyro_partitions import distributions as pdist
 from numpyro_partitions.infer import PartitionGibbs, partition_gibbs
 from numpyro_partitions.infer.moves import pairs
-from tests.core.six_records import RECORDS, linkage
+from tests.core.six_records import PROBS, RECORDS, linkage
 from tests.exact import LEVEL
 from tests.kernels import Trial, enumerate_posterior
 
@@ -35,6 +36,16 @@ def test_each_move_alone(move):
 @pytest.mark.slow
 def test_blocks_shaped_by_warm_up_draws():
     Trial(PartitionGibbs(linkage(), moves=["blocked"], block_size=3), warmup=20).assert_invariant()
+
+
+@pytest.mark.slow
+def test_blocked_gibbs_on_many_fields():
+    def model():
+        z = numpyro.sample("z", pdist.ESCNB(6, 1.0, 0.5))
+        wide = pdist.DistortedCategorical(z, np.tile(PROBS, (2, 1)), np.linspace(0.3, 0.8, 6))
+        numpyro.sample("x", wide, obs=np.tile(RECORDS, 2))
+
+    Trial(PartitionGibbs(model, moves=["blocked"])).assert_invariant()
 
 
 def test_a_move_without_its_hastings_term_fails(monkeypatch):

@@ -30,10 +30,11 @@ def _sweep(target: Target, join: Array, items: Array, slots: Array, uniforms: Ar
         old = slots[item]
         sizes -= index == old
         trackers = [blocks.remove(item, index == old) for blocks in trackers]
-        logits = sum((blocks.log_predictive(item) for blocks in trackers), join[sizes])
+        fit = sum((blocks.log_predictive(item) for blocks in trackers), jnp.float32(0))
         vacant = fold(jnp.min, jnp.where(sizes == 0, index, len(items)))
-        logits = jnp.where((sizes > 0) | (index == vacant), logits, -jnp.inf)
-        running = jnp.cumsum(jnp.exp(logits - fold(jnp.max, logits)), axis=0)
+        prior = jnp.where((sizes > 0) | (index == vacant), join[sizes], -jnp.inf)
+        # Using `fit` twice keeps XLA from fusing it into the look-up, which is not vectorised.
+        running = jnp.cumsum(jnp.exp(fit - fold(jnp.max, fit + prior) + prior), axis=0)
         new = fold(jnp.sum, (running <= uniforms[item] * running[-1]).astype(jnp.int32))[0]
         new = jnp.where((old >= 0) & (new < len(items)), new, old)
         trackers = [blocks.add(item, index == new) for blocks in trackers]
@@ -65,7 +66,7 @@ def blocked_gibbs(
     width = min(block_size, n)
     count = -(-n // width)
     fields = max((math.prod(d.event_shape[1:]) for d, _ in target.likelihoods), default=1)
-    most = min(max(_CELLS // (width * max(fields, 1)), 16), 32)
+    most = min(max(_CELLS // (width * max(fields, 1)) // 8 * 8, 16), 32)
     shards = lax.axis_size(AXIS) if AXIS in jax.sharding.get_abstract_mesh().manual_axes else 1
     rounds = shards * -(-count // (shards * most))
     lanes = -(-count // rounds)
