@@ -130,7 +130,8 @@ def test_every_move_traces_in_float64_and_lowers_for_cuda(prior, x64):
 @slow
 def test_large_clusters_change_size_under_escd():
     def model():
-        z = numpyro.sample("z", pdist.ESCD(300, 1.0, 0.9, normalize=False))
+        # The mean size is 100. Far larger clusters would be held at equal sizes by the prior.
+        z = numpyro.sample("z", pdist.ESCD(300, 1.0, 0.99, normalize=False))
         numpyro.sample("y", pdist.CollapsedNormal(z, mean_count=0.01), obs=y)
 
     truth = np.repeat([0, 1], [100, 200])
