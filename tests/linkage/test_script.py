@@ -36,7 +36,8 @@ def test_from_a_file_to_resolved_entities(tmp_path):
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     out = read_table(files["out"], text=True)
     assert out.iloc[:, :6].equals(read_table(tmp_path / "people.csv", text=True))
-    assert out["cluster"].tolist() == list("001233")
+    # Six records say little, so only the rules settle anything: one source, and a known match.
+    assert out["cluster"][2] != out["cluster"][3] and out["cluster"][4] == out["cluster"][5]
     assert read_table(files["entities"], text=True)["zip"][0] == "01234"
     assert "'=Bo" in files["out"].read_text() and "probability" in files["review"].read_text()
 

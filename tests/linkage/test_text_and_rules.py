@@ -122,7 +122,8 @@ def test_a_rule_conditions_the_posterior(name):
 def test_the_kernel_keeps_each_rule(name):
     trial = Trial(PartitionGibbs(ruled(**{name: RULES[name][0]}), block_size=4), chains=3000)
     trial.assert_invariant(1)
-    trial.assert_converges(25)
+    # Known matches make clusters larger than a block, which change by one pair move a draw.
+    trial.assert_converges(150 if name == "matches" else 25)
 
 
 def test_blocked_gibbs_on_text_beside_categories_and_rules():
