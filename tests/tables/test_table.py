@@ -40,7 +40,7 @@ FORMS = {
     **{
         name: PLAIN.encode(name) for name in ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"]
     },
-    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "tabs": PLAIN.replace(",", "\t"),
     "bars": PLAIN.replace(",", "|"),
     "decimal comma": PLAIN.replace(",", ";").replace(".", ","),
@@ -111,7 +111,7 @@ def test_numbers_and_options(read, content, options, wanted):
         ("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), "two encodings"),
         (b"\xd0\xcf\x11\xe0....", "Save it as .xlsx"),
         (b"PK\x03\x04....", "not a sound"),
-        (gzip.compress(PLAIN.encode())[:-9], "ended before"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "ended before"),
     ],
 )
 def test_an_ambiguous_or_damaged_file_is_refused(read, content, message):
