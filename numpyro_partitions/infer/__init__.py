@@ -1,6 +1,7 @@
 """MCMC kernels and maximum likelihood."""
 
 from numpyro_partitions.infer.auto import AutoGibbs
+from numpyro_partitions.infer.configuration import configure
 from numpyro_partitions.infer.ergm import fit_ergm
 from numpyro_partitions.infer.erpm import fit_erpm
 from numpyro_partitions.infer.exchange import Exchange
@@ -15,6 +16,7 @@ __all__ = [
     "FitWarning",
     "LabelGibbs",
     "PartitionGibbs",
+    "configure",
     "fit_ergm",
     "fit_erpm",
 ]
