@@ -33,6 +33,7 @@ from numpyro_partitions.distributions.pomm import POMM, POMMReparam
 from numpyro_partitions.distributions.rules import link_rules
 from numpyro_partitions.distributions.sst import SSTMatrix
 from numpyro_partitions.distributions.tier_count import TruncatedPoisson
+from numpyro_partitions.distributions.tree_annotations import JointTreeAnnotations, TreeAnnotations
 from numpyro_partitions.distributions.uniform_sizes import UniformSizes
 from numpyro_partitions.distributions.win_matrix import UnorderedWinMatrix
 
@@ -58,6 +59,7 @@ __all__ = [
     "DistortedText",
     "ExchangeablePartition",
     "Factors",
+    "JointTreeAnnotations",
     "LorenzCurve",
     "LorenzIP",
     "LorenzPartition",
@@ -65,6 +67,7 @@ __all__ = [
     "PartitionDistribution",
     "SSTMatrix",
     "Spline",
+    "TreeAnnotations",
     "TruncatedPoisson",
     "UniformSizes",
     "UnorderedWinMatrix",

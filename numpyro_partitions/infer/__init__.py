@@ -8,6 +8,7 @@ from numpyro_partitions.infer.exchange import Exchange
 from numpyro_partitions.infer.fit_result import FitResult, FitWarning
 from numpyro_partitions.infer.label_gibbs import LabelGibbs
 from numpyro_partitions.infer.partition_gibbs import PartitionGibbs
+from numpyro_partitions.infer.trees import fit_trees
 
 __all__ = [
     "AutoGibbs",
@@ -19,4 +20,5 @@ __all__ = [
     "configure",
     "fit_ergm",
     "fit_erpm",
+    "fit_trees",
 ]
