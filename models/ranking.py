@@ -4,12 +4,10 @@
     python models/ranking.py RESULTS.csv --tiers 5 --out TIERS.csv
 
 RESULTS has the columns winner and loser, and may have count; no other column is read unless an
-option names it. Without --tiers, the number of tiers
-is inferred.
+option names it. Without --tiers, the number of tiers is inferred.
 """
 
 import argparse
-from functools import partial
 import sys
 import warnings
 
@@ -19,12 +17,12 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC
 
-from numpyro_partitions.data import Matches, write_table
-from numpyro_partitions.data.table import check_output
+from numpyro_partitions.data import Matches, check_outputs, write_table
 import numpyro_partitions.distributions as pdist
-from numpyro_partitions.infer import AutoGibbs
+from numpyro_partitions.infer import AutoGibbs, configure
 from numpyro_partitions.summary import ranking
 
+CHAINS = 4
 MOST_TIERS = 50
 
 
@@ -71,7 +69,7 @@ def report_chains(draws: dict[str, np.ndarray]) -> None:
     print(f"Win matrix: largest R-hat {r_hat:.4f}, smallest ESS {ess:.0f}.")
     print(f"Chains differ on a player's mean tier by at most {gap:.3f}.")
     if not (r_hat < 1.01 and ess > 400 and gap < 0.5):
-        print("The chains have not converged. Raise --draws before relying on the results.")
+        print("The chains have not converged. Raise --samples before relying on the results.")
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -88,7 +86,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--loser", default="loser", help="the name of that column")
     parser.add_argument("--count", help="the name of that column")
     parser.add_argument("--out", help="a file for every player's tier probabilities")
-    parser.add_argument("--draws", type=int, default=1000, help="per chain, after as much warm-up")
+    parser.add_argument(
+        "--samples", "--draws", type=int, default=1000, help="per chain, after as much warm-up"
+    )
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     args.size = args.max_tiers if args.tiers is None else args.tiers
@@ -96,16 +96,16 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"--tiers and --max-tiers must be from 1 to {MOST_TIERS}")
     if not 0.5 < args.beta_max < 1:
         parser.error("--beta-max must be above 1/2 and below 1")
-    if not 0 <= args.seed < 2**32 or args.draws < 10:
-        parser.error("--seed must be from 0 to 2^32 - 1, and --draws at least 10")
+    if not 0 <= args.seed < 2**32 or args.samples < 10:
+        parser.error("--seed must be from 0 to 2^32 - 1, and --samples at least 10")
     return args
 
 
 def main() -> None:
     args = parse_arguments()
+    configure(CHAINS)
     try:
-        if args.out:
-            check_output(args.out, args.file)
+        check_outputs([args.out], [args.file])
         if args.file:
             columns = {"winner": args.winner, "loser": args.loser, "count": args.count}
             with warnings.catch_warnings(record=True, action="always") as caught:
@@ -121,10 +121,9 @@ def main() -> None:
 
     mcmc = MCMC(
         AutoGibbs(model),
-        num_warmup=args.draws,
-        num_samples=args.draws,
-        num_chains=4,
-        chain_method=lambda run: partial(jax.lax.map, run),  # in turn, but compiled only once
+        num_warmup=args.samples,
+        num_samples=args.samples,
+        num_chains=CHAINS,
         progress_bar=False,
     )
     warnings.filterwarnings("ignore", "The players form")  # said above, with their names

@@ -1,13 +1,13 @@
 """Pooled and hierarchical exact ERGMs for many small networks, such as teams or households.
 
     python models/small_networks.py                    # simulated teams
-    python models/small_networks.py NODES.csv EDGES.csv --undirected --match gender
+    python models/small_networks.py NODES.csv EDGES.csv --undirected --match gender,role
 
 NODES has the columns net and node, and any attributes. EDGES has net, source and target.
+COLS is a comma-separated list of columns.
 """
 
 import argparse
-from functools import partial
 import sys
 import warnings
 
@@ -20,8 +20,10 @@ from numpyro.infer import MCMC, NUTS
 
 from numpyro_partitions.data import Networks
 import numpyro_partitions.distributions as pdist
-from numpyro_partitions.infer import FitWarning, fit_ergm
+from numpyro_partitions.infer import FitWarning, configure, fit_ergm
 from numpyro_partitions.terms import graph
+
+CHAINS = 4
 
 
 def model(networks: Networks, terms: list[graph.Term], num_coef: int) -> None:
@@ -56,15 +58,19 @@ def main() -> None:
     )
     parser.add_argument("files", nargs="*", metavar="FILE", help="NODES, then EDGES")
     parser.add_argument("--undirected", action="store_true", help="ties have no direction")
-    parser.add_argument("--match", action="append", default=[], help="an attribute for homophily")
-    parser.add_argument("--draws", type=int, default=1000, help="per chain; 0 for the MLE alone")
+    cols = {"metavar": "COLS", "type": lambda s: [c.strip() for c in s.split(",")], "default": []}
+    parser.add_argument("--match", **cols, action="extend", help="attributes for homophily")
+    parser.add_argument(
+        "--samples", "--draws", type=int, default=1000, help="per chain; 0 for the MLE alone"
+    )
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if len(args.files) not in (0, 2) or (not args.files and (args.undirected or args.match)):
         parser.error("give both files, NODES and EDGES, or no file and no option that needs them")
-    if args.seed < 0 or (args.draws < 10 and args.draws != 0):
-        parser.error("--seed must not be negative, and --draws must be 0 or at least 10")
+    if args.seed < 0 or (args.samples < 10 and args.samples != 0):
+        parser.error("--seed must not be negative, and --samples must be 0 or at least 10")
 
+    configure(CHAINS)
     warnings.simplefilter("ignore", FitWarning)  # the printed fit says the same
     try:
         if args.files:
@@ -76,17 +82,12 @@ def main() -> None:
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
     print(f"{networks}\n\nPooled maximum likelihood\n{fit}")
-    if not args.draws:
+    if not args.samples:
         return
 
     kernel = NUTS(model, target_accept_prob=0.9, dense_mass=[("coef", "spread")])
     mcmc = MCMC(
-        kernel,
-        num_warmup=500,
-        num_samples=args.draws,
-        num_chains=4,
-        chain_method=lambda run: partial(jax.lax.map, run),  # in turn, but compiled only once
-        progress_bar=False,
+        kernel, num_warmup=500, num_samples=args.samples, num_chains=CHAINS, progress_bar=False
     )
     print("\nHierarchical posterior", flush=True)
     mcmc.run(jax.random.key(args.seed), networks, terms, len(fit.names))

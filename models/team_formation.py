@@ -1,7 +1,7 @@
 """What formed these teams? An exponential random partition model of one event.
 
     python models/team_formation.py                    # a simulated event
-    python models/team_formation.py PEOPLE.csv --ties TIES.csv --same language --diff age
+    python models/team_formation.py PEOPLE.csv --ties TIES.csv --same language,field --diff age
 
 PEOPLE has a row for each person, with the columns team and (for ties) id. TIES has two columns of
 ids, a row for each pair who knew each other. Without --same or --diff, all other columns are used:
@@ -9,7 +9,6 @@ text, and whole numbers from 0 to 12, as categories, and the rest as numbers.
 """
 
 import argparse
-from functools import partial
 import sys
 import warnings
 
@@ -20,13 +19,14 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, init_to_value
 import pandas as pd
 
-from numpyro_partitions.data import read_table
-from numpyro_partitions.data.table import as_text, check_output, numeric_columns, require_columns
+from numpyro_partitions import data
 from numpyro_partitions.distributions import ERPM
-from numpyro_partitions.infer import AutoGibbs, FitWarning, fit_erpm
+from numpyro_partitions.infer import AutoGibbs, FitWarning, configure, fit_erpm
 from numpyro_partitions.plot import teams as plot
 from numpyro_partitions.summary import teams
 from numpyro_partitions.terms import group
+
+CHAINS = 4
 
 
 def model(labels: np.ndarray, terms: list[group.Term], prior_sd: np.ndarray, sizes: tuple) -> None:
@@ -46,33 +46,6 @@ def simulate_event(seed: int, n: int = 48) -> tuple[pd.DataFrame, np.ndarray]:
     return people, ties
 
 
-def column(people: pd.DataFrame, name: str) -> str:
-    """The name as the table spells it."""
-    spelled = {str(known).casefold(): known for known in people}
-    return require_columns(people, name if name in people else spelled.get(name.casefold(), name))[
-        0
-    ]
-
-
-def read_ties(path: str, ids: pd.Series) -> np.ndarray:
-    place = {as_text(name): row for row, name in enumerate(ids)}
-    if ids.isna().any() or len(place) < len(ids):
-        raise ValueError(f"Column {ids.name!r} must give each person an id of their own.")
-    pairs = read_table(path, text=True)
-    if all(name in place for name in pairs.columns):  # the first line is a tie too
-        pairs = read_table(path, text=True, header=False)
-    if pairs.shape[1] != 2:
-        raise ValueError(f"{path} must have two columns of ids, but has {pairs.columns.tolist()}.")
-    ties = np.zeros((len(ids), len(ids)))
-    for row, pair in enumerate(pairs.to_numpy(), 1):
-        pair = ["" if pd.isna(name) else name.strip() for name in pair]
-        pair = [name if name in place else name.removesuffix(".0") for name in pair]
-        if unknown := [name for name in pair if name not in place]:
-            raise ValueError(f"Row {row} of {path} has {unknown[0]!r}, which is no person's id.")
-        ties[place[pair[0]], place[pair[1]]] = ties[place[pair[1]], place[pair[0]]] = 1
-    return ties
-
-
 def choose_columns(people: pd.DataFrame, skip: list[str]) -> tuple[list[str], list[str]]:
     same, diff = [], []
     for name, values in people.items():
@@ -88,18 +61,18 @@ def choose_columns(people: pd.DataFrame, skip: list[str]) -> tuple[list[str], li
 
 
 def analyse(args: argparse.Namespace) -> None:
-    if args.plot:
-        check_output(args.plot, [args.people, args.ties])
+    data.check_outputs(inputs=[args.people, args.ties], figure=args.plot)
     if args.people:
-        people = read_table(args.people)
-        ties = read_ties(args.ties, people[column(people, args.id)]) if args.ties else None
+        people = data.read_table(args.people)
+        ids = people[data.find_column(people, args.id)] if args.ties else None
+        ties = data.read_ties(args.ties, ids) if args.ties else None
     else:
         people, ties = simulate_event(args.seed)
-    team = people[column(people, args.team)]
-    same, diff = ([column(people, name) for name in names] for names in (args.same, args.diff))
+    team = people[data.find_column(people, args.team)]
+    same, diff = ([data.find_column(people, c) for c in cols] for cols in (args.same, args.diff))
     if not same and not diff:
         same, diff = choose_columns(people, [team.name, args.id])
-    numeric_columns(people, diff)
+    data.numeric_columns(people, diff)
     counts = team.value_counts()
     sizes = args.sizes or (int(counts.min()), int(counts.max()))
     print(f"{len(people)} people in {len(counts)} teams; sizes {sizes[0]} to {sizes[1]} allowed\n")
@@ -122,18 +95,13 @@ def analyse(args: argparse.Namespace) -> None:
     print(f"\nGoodness of fit\n{check.summary()[['observed', 'mean', 'lower', 'upper']].round(2)}")
     if args.plot:
         plot.goodness_of_fit(check)[0].figure.savefig(args.plot)
-    if not args.draws:
+    if not args.samples:
         return
 
     start = init_to_value(values={"coef": np.where(np.isfinite(fit.coef), fit.coef, 0.0)})
     kernel = AutoGibbs(model, init_strategy=start)
     mcmc = MCMC(
-        kernel,
-        num_warmup=200,
-        num_samples=args.draws,
-        num_chains=4,
-        chain_method=lambda run: partial(jax.lax.map, run),  # in turn, but compiled only once
-        progress_bar=False,
+        kernel, num_warmup=200, num_samples=args.samples, num_chains=CHAINS, progress_bar=False
     )
     print("\nPosterior", flush=True)
     mcmc.run(jax.random.key(args.seed), pd.factorize(team)[0], terms, prior_sd, sizes)
@@ -141,7 +109,7 @@ def analyse(args: argparse.Namespace) -> None:
     print(kernel.explain())
     numpyro.diagnostics.print_summary(dict(zip(fit.names, np.moveaxis(coef, -1, 0), strict=True)))
     if not (fitted := ERPM(len(team), terms, coef.mean((0, 1)), *sizes)).is_exact:
-        print(teams.chain_check(fitted, team))
+        print(teams.check_chain(fitted, team))
 
 
 def main() -> None:
@@ -153,17 +121,19 @@ def main() -> None:
     add("--ties", metavar="TIES")
     add("--team", default="team", help="the column of team names")
     add("--id", default="id", help="the column that TIES refers to")
-    add("--same", action="append", default=[], help="a column of categories")
-    add("--diff", action="append", default=[], help="a column of numbers")
+    cols = {"metavar": "COLS", "type": lambda s: [c.strip() for c in s.split(",")], "default": []}
+    add("--same", **cols, action="extend", help="columns of categories, comma-separated")
+    add("--diff", **cols, action="extend", help="columns of numbers, comma-separated")
     add("--sizes", nargs=2, type=int, metavar=("MIN", "MAX"), help="allowed; by default as seen")
-    add("--plot", metavar="FILE", help="where to save the goodness-of-fit figure")
-    add("--draws", type=int, default=1500, help="per chain; 0 for the MLE alone")
+    add("--plot", metavar="FILE", help="save the goodness-of-fit figure, as .png, .pdf or .svg")
+    add("--samples", "--draws", type=int, default=1500, help="per chain; 0 for the MLE alone")
     add("--seed", type=int, default=0)
     args = parser.parse_args()
     if args.ties and not args.people:
         parser.error("--ties needs PEOPLE")
-    if args.seed < 0 or (args.draws < 10 and args.draws != 0):
-        parser.error("--seed must not be negative, and --draws must be 0 or at least 10")
+    if args.seed < 0 or (args.samples < 10 and args.samples != 0):
+        parser.error("--seed must not be negative, and --samples must be 0 or at least 10")
+    configure(CHAINS)
     warnings.simplefilter("ignore", FitWarning)  # the printed fit says the same
     try:
         analyse(args)

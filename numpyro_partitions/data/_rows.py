@@ -117,7 +117,8 @@ def _find_separator(text: str, suffix: str) -> str:
             fit[separator] = common[0][1] / len(widths)
     whole = ["".join(cells).strip() for cells in rows("\0")]
     if (
-        all(re.fullmatch(r"-?\d+(,\d+)?", cell) for cell in whole[1:])
+        len(whole) > 1
+        and all(re.fullmatch(r"-?\d+(,\d+)?", cell) for cell in whole[1:])
         and "," not in sample.split("\n")[0]
     ):
         return "\0"  # one column, perhaps with decimal commas

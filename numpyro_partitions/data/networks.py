@@ -1,7 +1,6 @@
 """A sample of networks of mixed sizes, with their attributes."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from os import PathLike
 from typing import Any
 import unicodedata
 
@@ -11,9 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from numpyro_partitions._checks import import_extra
-from numpyro_partitions.data.table import read_table
-
-__all__ = ["Networks"]
+from numpyro_partitions.data.table import as_frame
 
 #: The entry of an adjacency matrix for a tie that was not observed.
 UNOBSERVED = -1
@@ -127,8 +124,11 @@ class Networks:
         Each is a data frame or the path of a file. The keywords name the columns; all other
         columns of ``nodes`` become attributes. If ``edges`` has a column ``tie``, it holds 1, 0,
         or nothing for a tie that was not observed. An undirected tie is listed once or both ways.
+        An edge table with no rows means that there are no ties.
         """
         nodes, edges = _table(nodes, network, node), _table(edges, network, source, target, tie)
+        if nodes.empty:
+            raise ValueError("The node table has no rows. List every node, isolates included.")
         members: dict[Any, dict[Any, int]] = {}
         rows: dict[Any, list[int]] = {}
         for row, (name, member) in enumerate(_identifiers(nodes, "node", network, node)):
@@ -314,9 +314,7 @@ def _is_scalar(value: Any) -> bool:
 
 def _table(table: Any, *columns: str) -> pd.DataFrame:
     """A data frame in which `columns` are spelled as given, whatever their case was."""
-    if isinstance(table, str | PathLike):
-        table = read_table(table)
-    table = pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table)
+    table = as_frame(table, allow_empty=True)
     wanted = {str(column).casefold(): column for column in columns if column not in table}
     return table.rename(columns=lambda column: wanted.pop(str(column).casefold(), column))
 

@@ -13,9 +13,7 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from numpyro_partitions.data.table import as_frame, as_text, numeric_columns, require_columns
-
-__all__ = ["Matches"]
+from numpyro_partitions.data.table import as_frame, as_text, find_column, numeric_columns
 
 
 def warn_if_disconnected(first: np.ndarray, second: np.ndarray, players: Sequence[Any]) -> None:
@@ -43,12 +41,6 @@ def _warn_of_lookalikes(players: tuple[str, ...]) -> None:
             )
             warnings.warn(message, stacklevel=3)
             return
-
-
-def _column(table: pd.DataFrame, name: str) -> str:
-    """The column of this name, in any case."""
-    alike = [column for column in table if str(column).casefold() == name.casefold()]
-    return require_columns(table, alike if len(alike) == 1 else name)[0]
 
 
 def _names(table: pd.DataFrame, column: str) -> np.ndarray:
@@ -100,7 +92,7 @@ class Matches:
         """
         path = table if isinstance(table, str | os.PathLike) else None
         table = as_frame(table, text=True, **options)
-        winner, loser = _column(table, winner), _column(table, loser)
+        winner, loser = find_column(table, winner), find_column(table, loser)
         names = np.stack([_names(table, winner), _names(table, loser)], 1)
         if (same := np.flatnonzero(names[:, 0] == names[:, 1])).size:
             raise ValueError(
@@ -109,7 +101,7 @@ class Matches:
             )
         games = np.ones(len(table))
         if count is not None or "count" in [str(column).casefold() for column in table]:
-            count = _column(table, count or "count")
+            count = find_column(table, count or "count")
             if path:  # again, for the reader's rules on decimal and thousands marks
                 with warnings.catch_warnings(action="ignore"):
                     table = as_frame(path, text=[c for c in table if c != count], **options)
@@ -136,6 +128,7 @@ class Matches:
 
     @property
     def num_players(self) -> int:
+        """How many players there are, with any who have no games."""
         return len(self.players)
 
     def index(self, players: Any) -> np.ndarray:

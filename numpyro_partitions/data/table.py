@@ -22,10 +22,9 @@ from numpyro_partitions._checks import import_extra
 from numpyro_partitions.data._numbers import is_number, parse_numbers
 from numpyro_partitions.data._rows import Row, decode, text_rows, workbook_rows
 
-__all__ = ["read_table", "write_table"]
-
 FilePath = str | os.PathLike[str]
 _FORMULA = re.compile(r"'*[=+\-@\t\r].", re.DOTALL)
+_FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
 
 def read_table(
@@ -37,6 +36,7 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    allow_empty: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel (.xlsx) or Parquet file, or say why it is ambiguous.
 
@@ -50,6 +50,7 @@ def read_table(
     :param separator: one character. By default a comma, semicolon, tab or bar is detected.
     :param decimal: ``"."`` or ``","``.
     :param sheet: the name of a workbook's sheet, or its position from 0.
+    :param allow_empty: accept a file that has column names and no rows.
 
     >>> import tempfile
     >>> folder = tempfile.TemporaryDirectory()
@@ -69,12 +70,12 @@ def read_table(
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("it is an .xls or password-protected workbook. Save it as .xlsx.")
         if data.startswith(b"PAR1") and b"\0" in data:
-            return _read_parquet(data, text)
+            return _read_parquet(data, text, allow_empty)
         if data.startswith(b"PK\x03\x04"):
             rows, separator = workbook_rows(data, sheet, decimal or "."), None
         else:
             rows, separator = text_rows(decode(data, encoding), separator, path.suffix.lower())
-        table = _tabulate(rows, header)
+        table = _tabulate(rows, header, allow_empty)
         kept = _kept_as_text(table, text)
         for name in table:
             table[name] = _tidy(table[name], strip=name not in kept, unescape=bool(separator))
@@ -90,10 +91,10 @@ def _kept_as_text(table: pd.DataFrame, text: bool | Sequence[str]) -> list[str]:
     return require_columns(table, text)
 
 
-def _read_parquet(data: bytes, text: bool | Sequence[str]) -> pd.DataFrame:
+def _read_parquet(data: bytes, text: bool | Sequence[str], allow_empty: bool) -> pd.DataFrame:
     import_extra("pyarrow", "tables")
     table = pd.read_parquet(io.BytesIO(data), dtype_backend="numpy_nullable")
-    table = as_frame(table.reset_index(drop=not any(table.index.names)))
+    table = as_frame(table.reset_index(drop=not any(table.index.names)), allow_empty=allow_empty)
     for name in _kept_as_text(table, text):
         table[name] = table[name].astype(object).map(as_text, na_action="ignore")
     return table
@@ -116,7 +117,7 @@ def _find_header(rows: list[Row]) -> int:
     return len(filled) - 1
 
 
-def _tabulate(rows: list[Row], header: int | bool | None) -> pd.DataFrame:
+def _tabulate(rows: list[Row], header: int | bool | None, allow_empty: bool) -> pd.DataFrame:
     rows = [row for row in rows if any(map(str.strip, row[1]))]
     if header is not None and not isinstance(header, bool):
         rows = [row for row in rows if row[0] >= header]
@@ -134,7 +135,7 @@ def _tabulate(rows: list[Row], header: int | bool | None) -> pd.DataFrame:
         names = [unicodedata.normalize("NFC", _unescape(name.strip())) for name in titles]
         if header is None and all(map(is_number, names)):
             raise ValueError(f"line {start} holds numbers, not column names. {cure}")
-    if not rows:
+    if not rows and not allow_empty:
         raise ValueError("it has column names but no rows.")
     width = max(column for column, name in enumerate(names, 1) if name)
     for line, cells in rows:
@@ -156,7 +157,8 @@ def _tabulate(rows: list[Row], header: int | bool | None) -> pd.DataFrame:
         if name in columns:
             raise ValueError(f"line {start} names two columns {name!r}. Rename one. {cure}")
         columns[name] = values
-    _warn_of_stray_rows(rows)
+    if rows:
+        _warn_of_stray_rows(rows)
     return pd.DataFrame(columns, dtype=object)
 
 
@@ -197,7 +199,7 @@ def as_text(value: Any) -> str:
     return str(int(value) if whole else value)
 
 
-def check_output(path: FilePath, inputs: FilePath | Iterable[FilePath | None] | None = ()) -> Path:
+def _check_output(path: FilePath, inputs: FilePath | Iterable[FilePath | None] | None) -> Path:
     """Raise unless a file can be put at `path` without replacing one of `inputs`."""
     path = Path(path).expanduser()
     for source in [inputs] if isinstance(inputs, str | os.PathLike | None) else inputs:
@@ -215,10 +217,24 @@ def check_output(path: FilePath, inputs: FilePath | Iterable[FilePath | None] | 
     return path
 
 
-def check_outputs(paths: Iterable[FilePath | None], inputs: Iterable[FilePath | None] = ()) -> None:
-    """Raise now, before a long run, if a file could not be written or would replace another."""
+def check_outputs(
+    paths: Iterable[FilePath | None] = (),
+    inputs: Iterable[FilePath | None] = (),
+    *,
+    figure: FilePath | None = None,
+) -> None:
+    """Raise now, before a long run, if a file could not be written or would replace another.
+
+    :param paths: the files to write; None stands for one that was not asked for.
+    :param inputs: files that must not be replaced, under any name.
+    :param figure: a file for Matplotlib, whose ending must name a format that it writes.
+    """
+    if figure is not None:
+        import_extra("matplotlib", "plot")
+        if Path(figure).suffix.lower() not in _FIGURES:
+            raise ValueError(f"Cannot save a figure as {figure}. End it in {', '.join(_FIGURES)}.")
     inputs = list(inputs)
-    places = [check_output(path, inputs).resolve() for path in paths if path is not None]
+    places = [_check_output(p, inputs).resolve() for p in [*paths, figure] if p is not None]
     if repeated := [place for place in places if places.count(place) > 1]:
         raise ValueError(
             f"Two results would be written to {repeated[0].name}. Give each its own file."
@@ -243,7 +259,7 @@ def write_table(
     ['note,x', "'=1+1,-2"]
     >>> folder.cleanup()
     """
-    table, path = as_frame(table, allow_empty=True), check_output(path, inputs)
+    table, path = as_frame(table, allow_empty=True), _check_output(path, inputs)
     suffix, path = path.suffix.lower(), path.resolve()
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -297,7 +313,7 @@ def as_frame(table: Any, *, allow_empty: bool = False, **options: Any) -> pd.Dat
     `options` go to :func:`read_table` if `table` is a path.
     """
     if isinstance(table, str | os.PathLike):
-        return read_table(table, **options)
+        return read_table(table, allow_empty=allow_empty, **options)
     if type(table).__module__.startswith("polars") and hasattr(table, "collect_schema"):
         table = table.lazy().collect()
         # Through lists, since Polars needs PyArrow for `to_pandas`.
@@ -308,7 +324,7 @@ def as_frame(table: Any, *, allow_empty: bool = False, **options: Any) -> pd.Dat
             for column in table
         }
     if not isinstance(table, pd.DataFrame | dict):
-        raise TypeError(
+        raise ValueError(
             f"A table is a pandas or Polars DataFrame or a path, not {type(table).__name__}."
         )
     frame = pd.DataFrame(table).copy()
@@ -330,6 +346,16 @@ def require_columns(table: pd.DataFrame, columns: str | Iterable[str]) -> list[s
             hint = f" Did you mean {known[close[0]]!r}?" if close else ""
             raise ValueError(f"No column {name!r} among {table.columns.tolist()}.{hint}")
     return columns
+
+
+def find_column(table: pd.DataFrame, name: str) -> str:
+    """The name as the table spells it, in whatever case; or an error that suggests a near one.
+
+    >>> find_column(pd.DataFrame({"Team": ["red"]}), "team")
+    'Team'
+    """
+    alike = [column for column in table if str(column).casefold() == name.casefold()]
+    return require_columns(table, alike if len(alike) == 1 else name)[0]
 
 
 def numeric_columns(

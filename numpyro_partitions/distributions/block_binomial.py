@@ -73,7 +73,14 @@ class BlockBinomial(Extensible):
     """
 
     def __init__(
-        self, labels: Any, win_probs: Any, first: Any, second: Any, total_count: Any = 1
+        self,
+        labels: Any,
+        win_probs: Any,
+        first: Any,
+        second: Any,
+        total_count: Any = 1,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         check_values("win_probs", win_probs, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
         self.win_probs = jnp.asarray(win_probs, float)
@@ -86,8 +93,9 @@ class BlockBinomial(Extensible):
                 "`first` must be a vector with a player for each of one or more pairs."
             )
         pairs, last = (len(first),), self.labels.shape[-1] - 1
-        self.first = _per_pair("first", first, pairs, last, f"players from 0 to {last}")
-        self.second = _per_pair("second", second, pairs, last, f"players from 0 to {last}")
+        rule = f"players from 0 to {last} (subtract 1 from numbers that start at 1)"
+        self.first = _per_pair("first", first, pairs, last, rule)
+        self.second = _per_pair("second", second, pairs, last, rule)
         if not np.ndim(total_count):
             total_count = (jnp if concrete(total_count) is None else np).full(pairs, total_count)
         rule = "whole numbers that are not negative"
@@ -102,7 +110,8 @@ class BlockBinomial(Extensible):
             )
         if isinstance(self.total_count, np.ndarray) and self.total_count.sum(dtype=float) >= 2**31:
             raise ValueError("`total_count` must sum to less than 2^31.")
-        super().__init__(lax.broadcast_shapes(self.labels.shape[:-1], shape[:-2]), pairs)
+        batch = lax.broadcast_shapes(self.labels.shape[:-1], shape[:-2])
+        super().__init__(batch, pairs, validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:

@@ -31,7 +31,7 @@ class _Discrete(Collapsed):
 
     def check_value(self, value: Any) -> Array:
         data, top = super().check_value(value), self._largest
-        rule = f"whole numbers from 0 to {top:,}, or -1 where missing"
+        rule = f"whole numbers from 0 to {top:,}, or -1 where missing (codes start at 0)"
         check_values("data", value, lambda x: (x >= -1) & (x <= top) & (np.floor(x + 0) == x), rule)
         return data.astype(jnp.int32)
 

@@ -1,9 +1,11 @@
 """Normal mixtures with each cluster's mean and variance integrated out."""
 
+import copy
 import math
 from typing import Any
 import warnings
 
+import jax
 from jax import Array, random
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -18,31 +20,54 @@ from numpyro_partitions.exact.special import log_rising
 
 #: Up to this dimension, elimination written out is faster than a call to LAPACK.
 _SMALL = 8
+#: Fewer items say too little about their scale.
+_MANY = 20
+
+
+def _warn_of_scale(items: np.ndarray, loc: np.ndarray, variance: np.ndarray, coarse: bool) -> None:
+    spread, offset = items.var(0), (items.mean(0) - loc) ** 2
+    narrow = (np.ptp(items, axis=0) > 0) & (100 * spread < variance)
+    if coarse and np.any((items - loc) ** 2 > 1e5 * variance):
+        problem = (
+            "Some data lie over 300 prior standard deviations from `loc`, so float32 sums of "
+            "squares lose the clusters' spread. Standardise the data, or set the prior to their "
+            "scale and call `numpyro.enable_x64()`."
+        )
+    elif len(items) >= _MANY and np.any(narrow | (offset > 25 * np.maximum(spread, variance))):
+        problem = (
+            "The data are far from `loc`, or far narrower than the prior expects one cluster to "
+            "be, which favours a single cluster. Standardise them, or set `loc` and the prior's "
+            "`rate` or `scale_matrix` to their scale."
+        )
+    else:
+        return
+    warnings.warn(problem, stacklevel=1)  # a model is traced from many places; this shows once
 
 
 class _Continuous(Collapsed):
     loc: Array
+    _expected: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def support(self) -> dist.constraints.Constraint:
         return dist.constraints.independent(dist.constraints.real, self.event_dim)
 
-    def _prior_variance(self) -> Array:
-        raise NotImplementedError
+    def _expect(self, loc: Any, spread: Any, weight: Any) -> None:
+        """Note the prior's centre and its variance `spread / weight`, if they are fixed."""
+        if not any(isinstance(x, Array) for x in jax.tree.leaves([loc, spread, weight])):
+            self._expected = np.asarray(loc), np.asarray(spread) / np.asarray(weight)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        bare: Any = copy.copy(self)
+        bare.__dict__.pop("_expected", None)  # it serves a check on the host, and is no parameter
+        return Collapsed.tree_flatten(bare)
 
     def check_value(self, value: Any) -> Array:
         data = super().check_value(value).astype(float)
         check_values("data", value, np.isfinite, "finite (drop or impute missing values)")
-        known = [concrete(x) for x in (value, self.loc, self._prior_variance())]
-        if all(x is not None for x in known) and data.dtype == jnp.float32 and not self.batch_shape:
-            x, loc, variance = map(np.asarray, known)
-            if np.any((x - loc) ** 2 > 1e5 * variance):
-                warnings.warn(
-                    "Some data lie over 300 prior standard deviations from `loc`, so float32 sums "
-                    "of squares lose the clusters' spread. Standardise the data, or call "
-                    "`numpyro.enable_x64()`.",
-                    stacklevel=2,
-                )
+        if self._expected is not None and (known := concrete(value)) is not None:
+            items = known.reshape(-1, *self.event_shape[1:]).astype(float)
+            _warn_of_scale(items, *self._expected, coarse=data.dtype == jnp.float32)
         return data
 
     def match_codes(self, value: Array) -> Array:
@@ -86,9 +111,7 @@ class CollapsedNormal(_Continuous):
             loc=loc, **positive
         )
         super().__init__(labels, self.loc.shape, validate_args=validate_args)
-
-    def _prior_variance(self) -> Array:
-        return self.rate / self.concentration
+        self._expect(loc, rate, concentration)
 
     def statistics(self, value: Array) -> Array:
         offsets = (value - self.loc).reshape(len(value), -1)
@@ -186,9 +209,8 @@ class CollapsedMultivariateNormal(_Continuous):
         self.mean_count, self.df = jnp.asarray(mean_count, float), jnp.asarray(df, float)
         self.scale_matrix = jnp.asarray(scale_matrix, float)
         super().__init__(labels, (d,), validate_args=validate_args)
-
-    def _prior_variance(self) -> Array:
-        return jnp.diagonal(self.scale_matrix, axis1=-2, axis2=-1) / self.df[..., None]
+        if known is not None and not isinstance(scale_matrix, Array):
+            self._expect(loc, np.diag(known), df)
 
     def statistics(self, value: Array) -> Array:
         offsets = value - self.loc

@@ -32,7 +32,12 @@ class DirichletLabels(Extensible):
     """
 
     def __init__(
-        self, num_items: int, concentration: ArrayLike, *, num_active: ArrayLike | None = None
+        self,
+        num_items: int,
+        concentration: ArrayLike,
+        *,
+        num_active: ArrayLike | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         self.num_items = check_count("num_items", num_items)
         check_positive("concentration", concentration)
@@ -44,7 +49,7 @@ class DirichletLabels(Extensible):
         self.num_labels = self.concentration.shape[-1]
         self.num_active = check_num_active(num_active, self.num_labels)
         batch = lax.broadcast_shapes(self.concentration.shape[:-1], jnp.shape(self.num_active))
-        super().__init__(batch, (self.num_items,))
+        super().__init__(batch, (self.num_items,), validate_args=validate_args)
 
     @property
     def support(self) -> Labels:

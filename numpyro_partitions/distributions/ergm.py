@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro_partitions._checks import check_values, concrete
 from numpyro_partitions.data.networks import UNOBSERVED, Networks
 from numpyro_partitions.exact.graph_model import GraphModel, graph_model
-from numpyro_partitions.terms._design import Terms
+from numpyro_partitions.terms._graph_design import Terms
 
 
 class _Adjacency(constraints.Constraint):
@@ -52,8 +52,7 @@ class ERGM(Distribution):
     :param coef: ``[k]`` for coefficients that all networks share, or ``[networks, k]``. Further
         batch axes come first, as in ``[draws, 1, k]``.
 
-    **Reference:** Vega Yon, Slaughter and de la Haye (2021), *Exponential random graph models for
-    little networks*, Social Networks 64.
+    Reference: Vega Yon, *Essays on Bioinformatics and Social Network Analysis*, chapter 5.
 
     >>> from numpyro_partitions.terms import graph
     >>> networks = Networks([1 - np.eye(3)], directed=False)
@@ -86,6 +85,7 @@ class ERGM(Distribution):
 
     @property
     def networks(self) -> Networks:
+        """The nodes and their attributes."""
         return self._model.networks
 
     @property

@@ -16,8 +16,7 @@ from numpyro_partitions.distributions.partition import PartitionDistribution
 from numpyro_partitions.exact import group_sizes, subset_sums
 from numpyro_partitions.exact.group_moments import exact_method
 from numpyro_partitions.partitions.labels import as_labels, canonical, tally
-from numpyro_partitions.terms.group_design import Design, Limits
-from numpyro_partitions.terms.group_term import Term
+from numpyro_partitions.terms._group_design import Design, Limits, Terms
 
 MAX_STEPS = 2**31 - 1
 
@@ -50,10 +49,9 @@ class ERPM(PartitionDistribution):
     `sample` is exact too. Otherwise `log_prob` raises, `sample` runs a Markov chain, and
     `AutoGibbs` infers `coef` by the exchange algorithm.
 
-    Reference: Hoffman, Block and Snijders (2023), Modeling partitions of individuals, Sociological
-    Methodology 53.
+    Reference: Hoffman, Block and Snijders, *Modeling partitions of individuals*.
 
-    :param terms: a list of statistics from `numpyro_partitions.terms.group`.
+    :param terms: a list from `numpyro_partitions.terms.group`, or your own functions.
     :param coef: one coefficient for each term, on the last axis.
     :param exact: False uses the chain even where the sum could be computed.
     :param num_steps: the length of the chain behind each draw; by default 5 `exchange_steps`.
@@ -73,7 +71,7 @@ class ERPM(PartitionDistribution):
     def __init__(
         self,
         num_items: int,
-        terms: Sequence[Term],
+        terms: Terms,
         coef: ArrayLike | Sequence[ArrayLike],
         min_size: int = 1,
         max_size: int | None = None,

@@ -60,6 +60,7 @@ class POMM(WinMatrix):
         beta_max: ArrayLike = 0.75,
         *,
         num_active: ArrayLike | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         check_positive("alpha", alpha)
         if overlap is not None:
@@ -70,7 +71,8 @@ class POMM(WinMatrix):
         self.overlap = None if overlap is None else jnp.asarray(overlap, float)
         self.beta_max = check_beta_max(beta_max)
         self.num_active = check_num_active(num_active, check_count("num_blocks", num_blocks))
-        super().__init__(num_blocks, self.alpha, self.overlap, self.beta_max, self.num_active)
+        parameters = self.alpha, self.overlap, self.beta_max, self.num_active
+        super().__init__(num_blocks, *parameters, validate_args=validate_args)
 
     def _cut(self, index: np.ndarray) -> Array:
         share = jnp.minimum(index / per_entry(self.num_active), 1.0) ** per_entry(self.alpha)

@@ -43,6 +43,7 @@ class SSTMatrix(WinMatrix):
         beta_max: ArrayLike = 0.75,
         *,
         num_active: ArrayLike | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         active = check_num_active(num_active, check_count("num_blocks", num_blocks))
         concentration = active if concentration is None else concentration
@@ -50,7 +51,7 @@ class SSTMatrix(WinMatrix):
         self.moving = isinstance(beta_max, Array)
         self.concentration = jnp.asarray(concentration, float)
         self.beta_max = check_beta_max(beta_max)
-        super().__init__(num_blocks, self.concentration, self.beta_max)
+        super().__init__(num_blocks, self.concentration, self.beta_max, validate_args=validate_args)
 
     @property
     def support(self) -> WinMatrices:

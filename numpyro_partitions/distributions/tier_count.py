@@ -22,10 +22,10 @@ class TruncatedPoisson(Extensible):
     0.6667
     """
 
-    def __init__(self, rate: ArrayLike, high: int) -> None:
+    def __init__(self, rate: ArrayLike, high: int, *, validate_args: bool | None = None) -> None:
         check_positive("rate", rate)
         self.rate, self.high = jnp.asarray(rate, float), check_count("high", high)
-        super().__init__(self.rate.shape)
+        super().__init__(self.rate.shape, validate_args=validate_args)
 
     @property
     def support(self) -> constraints.Constraint:

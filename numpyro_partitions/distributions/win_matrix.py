@@ -43,10 +43,11 @@ class WinMatrix(Extensible):
     Methods take and return whole matrices, of which only those entries matter.
     """
 
-    def __init__(self, num_blocks: int, *parameters: Any) -> None:
+    def __init__(self, num_blocks: int, *parameters: Any, validate_args: bool | None) -> None:
         self.num_blocks = check_count("num_blocks", num_blocks)
         shapes = (jnp.shape(parameter) for parameter in parameters if parameter is not None)
-        super().__init__(lax.broadcast_shapes(*shapes), (self.num_blocks, self.num_blocks))
+        batch, event = lax.broadcast_shapes(*shapes), (self.num_blocks, self.num_blocks)
+        super().__init__(batch, event, validate_args=validate_args)
 
     def _between(self, low: Any, high: Any, moving: bool, transitive: bool = False) -> WinMatrices:
         kind = MovingWinMatrices if moving else WinMatrices
@@ -84,14 +85,19 @@ class UnorderedWinMatrix(WinMatrix):
     """
 
     def __init__(
-        self, num_blocks: int, concentration1: ArrayLike = 1.0, concentration0: ArrayLike = 1.0
+        self,
+        num_blocks: int,
+        concentration1: ArrayLike = 1.0,
+        concentration0: ArrayLike = 1.0,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         check_positive("concentration1", concentration1)
         check_positive("concentration0", concentration0)
         self.concentration1, self.concentration0 = broadcast_parameters(
             concentration1=concentration1, concentration0=concentration0
         )
-        super().__init__(num_blocks, self.concentration1)
+        super().__init__(num_blocks, self.concentration1, validate_args=validate_args)
 
     @property
     def support(self) -> WinMatrices:

@@ -19,7 +19,7 @@ import numpy as np
 
 from numpyro_partitions.data.networks import UNOBSERVED
 from numpyro_partitions.exact.supports import Tally
-from numpyro_partitions.terms._batch import GraphBatch, possible_ties, total
+from numpyro_partitions.terms._graph_batch import GraphBatch, possible_ties, total
 
 _CHUNK = 2**20
 #: Graphs, and how many graphs each stands for.

@@ -17,8 +17,8 @@ from numpyro_partitions.exact.graph_supports import (
 from numpyro_partitions.exact.support_set import SupportSet, Tables
 from numpyro_partitions.exact.supports import distinct_rows, tally
 from numpyro_partitions.exact.table_likelihood import TableLikelihood
-from numpyro_partitions.terms._counts import Ties
-from numpyro_partitions.terms._design import Design, Terms
+from numpyro_partitions.terms._graph_counts import Ties
+from numpyro_partitions.terms._graph_design import Design, Terms
 
 # The states of a pair i < j, as the ties (i to j, j to i).
 _STATES = {True: np.array([[0, 0], [1, 0], [0, 1], [1, 1]]), False: np.array([[0, 0], [1, 1]])}

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 
 from numpyro_partitions.exact import group_sizes, subset_sums
 from numpyro_partitions.exact.special import NEVER
-from numpyro_partitions.terms.group_design import Design
+from numpyro_partitions.terms._group_design import Design
 
 
 def exact_method(design: Design) -> str | None:

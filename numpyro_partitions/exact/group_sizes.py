@@ -1,7 +1,7 @@
 """Sums over all partitions of a product of weights that depend on group size alone.
 
 With v_s = w_s / s!, the total over m people is m! a_m, where m a_m = sum_s s v_s a_(m-s). This is
-equation 10 or 11 of Hoffman, Block and Snijders (2023), scaled to stay small. Under a limit on the
+equation 10 or 11 of Hoffman, Block and Snijders, scaled to stay small. Under a limit on the
 number of groups the table has a column for each number, which gives their equation 8.
 """
 
@@ -16,7 +16,7 @@ from scipy.special import gammaln
 
 from numpyro_partitions.exact.special import NEVER
 from numpyro_partitions.partitions.labels import allocate
-from numpyro_partitions.terms.group_design import Limits
+from numpyro_partitions.terms._group_design import Limits
 
 MAX_CELLS = 50_000_000
 

@@ -20,7 +20,7 @@ from numpyro_partitions.exact.group_sizes import (
     one_more_group,
 )
 from numpyro_partitions.exact.special import NEVER
-from numpyro_partitions.terms.group_design import Design, Limits
+from numpyro_partitions.terms._group_design import Design, Limits
 
 MAX_ITEMS = 16
 

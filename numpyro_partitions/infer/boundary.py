@@ -4,9 +4,6 @@ It has one exactly when the observed statistic lies in the relative interior of 
 the possible ones. Otherwise the likelihood rises for ever along some direction d, for which
 d . (s - observed) <= 0 at every possible s. Linear programs find such directions, adding only the
 points s that they turn out to need.
-
-Reference: Geyer (2009), Likelihood inference in exponential families and directions of recession,
-Electronic Journal of Statistics 3.
 """
 
 from collections.abc import Callable

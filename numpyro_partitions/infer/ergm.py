@@ -10,7 +10,7 @@ from numpyro_partitions.data.networks import Networks
 from numpyro_partitions.exact.graph_model import graph_model
 from numpyro_partitions.infer.fit_result import FitResult, FitWarning
 from numpyro_partitions.infer.table_fit import Penalty, fit_penalized, fit_tables, unidentified
-from numpyro_partitions.terms._design import Terms
+from numpyro_partitions.terms._graph_design import Terms
 
 
 def fit_ergm(networks: Networks, terms: Terms, *, penalty: Penalty | Any = None) -> FitResult:

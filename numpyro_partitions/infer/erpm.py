@@ -16,13 +16,14 @@ from numpyro_partitions.infer.erpm_exact import fit_exactly
 from numpyro_partitions.infer.erpm_problem import Observation, Problem
 from numpyro_partitions.infer.erpm_simulated import fit_by_simulation
 from numpyro_partitions.infer.fit_result import FitResult, FitWarning
-from numpyro_partitions.terms.group_design import Design, Limits
-from numpyro_partitions.terms.group_term import Term, categories
+from numpyro_partitions.terms._given import listed
+from numpyro_partitions.terms._group_design import Design, Limits, Terms
+from numpyro_partitions.terms._group_term import categories
 
 
 def fit_erpm(
     labels: Any,
-    terms: Sequence[Term] | Sequence[Sequence[Term]],
+    terms: Terms | Sequence[Terms],
     min_size: int = 1,
     max_size: int | None = None,
     *,
@@ -41,8 +42,7 @@ def fit_erpm(
     finished by Newton steps on simulated moments, with the log-likelihood by path sampling. A
     `FitWarning` tells of a missing MLE, a degenerate model or a failure to converge.
 
-    Reference: Hoffman, Block and Snijders (2023), Modeling partitions of individuals, Sociological
-    Methodology 53.
+    Reference: Hoffman, Block and Snijders, *Modeling partitions of individuals*.
 
     :param labels: each person's group, under any names; or a list of several such partitions,
         which then share the coefficients.
@@ -106,7 +106,7 @@ def _observations(labels: Any, terms: Any, limits: tuple) -> list[Observation]:
             raise ValueError("`labels` is a table. Pass one column, or a list of columns.")
         several = True
     partitions = list(labels) if several else [labels]
-    terms = [terms] if isinstance(terms, Term) else list(terms)
+    terms = listed(terms)
     lists = terms if terms and isinstance(terms[0], list | tuple) else [terms] * len(partitions)
     if len(lists) != len(partitions) or len({len(own) for own in lists}) > 1:
         raise ValueError(

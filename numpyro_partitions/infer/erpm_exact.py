@@ -7,7 +7,7 @@ import numpy as np
 from numpyro_partitions.exact.group_moments import Moments, Paths
 from numpyro_partitions.infer.boundary import find_recession
 from numpyro_partitions.infer.erpm_problem import (
-    DEGENERATE,
+    BIMODAL,
     Problem,
     Solution,
     is_bimodal,
@@ -72,8 +72,6 @@ def fit_exactly(problem: Problem) -> Solution:
     )
     caution = None
     if result.converged[0] and is_bimodal((draws - statistics)[:, free]):
-        caution = DEGENERATE.format(
-            "it matches the data on average, but almost no draw is like them"
-        )
+        caution = BIMODAL
     information, converged = result.information[0], bool(result.converged[0])
     return Solution(point, own, information, value, converged, recession, {"caution": caution})

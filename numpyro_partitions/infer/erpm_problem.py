@@ -6,12 +6,13 @@ import numpy as np
 
 from numpyro_partitions.infer.boundary import Recession
 from numpyro_partitions.infer.newton import Whitening, whiten
-from numpyro_partitions.terms.group_design import Design
+from numpyro_partitions.terms._group_design import Design
 
 DEGENERATE = (
     "The fitted model looks degenerate: {}. Limit the group sizes, or replace a term that grows "
     "fast with size, such as `sizes_squared`, by `alt_cliques` or `sum_log_factorials`."
 )
+BIMODAL = DEGENERATE.format("it matches the data on average, but almost no draw is like them")
 
 
 class Observation(NamedTuple):

@@ -1,6 +1,6 @@
 """Maximum likelihood for ERPMs by simulation.
 
-The three phases are those of Hoffman, Block and Snijders (2023, section 5.2), with each draw
+The three phases are those of Hoffman, Block and Snijders (section 5.2), with each draw
 replaced by one from each of many chains. That makes the whole covariance matrix usable as the
 scaling, and the spread between chains gives the Monte Carlo errors.
 """
@@ -18,6 +18,7 @@ from numpyro_partitions.exact.group_moments import Paths, exact_method
 from numpyro_partitions.infer.boundary import SLACK, Recession, find_recession
 from numpyro_partitions.infer.erpm_exact import fit_exactly
 from numpyro_partitions.infer.erpm_problem import (
+    BIMODAL,
     DEGENERATE,
     Observation,
     Problem,
@@ -27,7 +28,7 @@ from numpyro_partitions.infer.erpm_problem import (
 )
 from numpyro_partitions.infer.newton import Whitening
 from numpyro_partitions.terms import group
-from numpyro_partitions.terms.group_design import Design
+from numpyro_partitions.terms._group_design import Design
 
 _SUBPHASES, _MAX_SUBPHASE, _MAX_NEWTON, _NODES = 4, 80, 10, 12
 _FEW = 12  # draws per chain, for burn-in and rough moments
@@ -254,9 +255,7 @@ def fit_by_simulation(
     gain, error = _path_sample(chains, coef, base, max(_FEW, len(draws) // 3))
     value = base @ chains.observed - base_normalizer + gain - np.log(found.share)
     if converged and is_bimodal(found.draws):
-        caution = DEGENERATE.format(
-            "it matches the data on average, but almost no draw is like them"
-        )
+        caution = BIMODAL
     elif _has_another_mode(chains, coef, found):
         caution = DEGENERATE.format("chains from an extreme partition never come near the data")
     elif not converged:

@@ -109,7 +109,7 @@ class Exchange(Block):
 
     in which the normalisers have cancelled. **It is approximate**, because :math:`z'` comes from
     a finite chain that starts at :math:`z`. A chain that is too short widens the posterior;
-    `summary.teams.chain_check` measures that. During warm-up the random walk takes its shape from
+    `summary.teams.check_chain` measures that. During warm-up the random walk takes its shape from
     the covariance of the simulated statistics and the curvature of the other sites' densities.
 
     Use it alone or as a block of :class:`numpyro.infer.Gibbs`; `AutoGibbs` picks it by itself.

@@ -13,6 +13,8 @@ LINESTYLES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (1
 # For the truth or the observed value, which must stand out from every series.
 TRUTH_COLOR = "black"
 TRUTH_MARKER = "x"
+#: More items than this are not named on an axis.
+MAX_NAMES = 60
 
 
 class Style(NamedTuple):

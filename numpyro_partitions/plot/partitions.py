@@ -7,14 +7,20 @@ import numpy as np
 from scipy import sparse
 from scipy.cluster import hierarchy
 
-from numpyro_partitions._checks import check_count, check_values
-from numpyro_partitions.plot._style import TRUTH_COLOR, TRUTH_MARKER, Axes, get_axes, style
+from numpyro_partitions._checks import check_count
+from numpyro_partitions.plot._style import (
+    MAX_NAMES,
+    TRUTH_COLOR,
+    TRUTH_MARKER,
+    Axes,
+    get_axes,
+    style,
+)
 from numpyro_partitions.summary import links, traces
-from numpyro_partitions.summary._draws import as_draws, as_partition, flat
+from numpyro_partitions.summary._draws import as_draws, as_partition, flat, tails
 from numpyro_partitions.summary.estimate import point_estimate
 
 MAX_HEAT_MAP = 5000
-MAX_NAMES = 60
 
 
 def _named(draws: Any, truth: Any) -> tuple[dict[Any, np.ndarray], np.ndarray | None]:
@@ -28,9 +34,8 @@ def _named(draws: Any, truth: Any) -> tuple[dict[Any, np.ndarray], np.ndarray | 
     return sets, truth
 
 
-def _interval(values: np.ndarray, prob: float) -> np.ndarray:
-    check_values("prob", prob, lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
-    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+def _interval(values: np.ndarray, level: float) -> np.ndarray:
+    return np.quantile(values, tails(level), axis=0)
 
 
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
@@ -92,7 +97,7 @@ def counts_by_size(
     *,
     truth: Any = None,
     max_size: int = 10,
-    prob: float = 0.95,
+    level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
     """The number of clusters of each size: the median, the quartiles and a central interval.
@@ -100,7 +105,7 @@ def counts_by_size(
     :param draws: labels, or a dict of several sets of them by name, shown side by side.
     :param truth: the true labels, if known.
     :param max_size: larger clusters are counted together, in a last column.
-    :param prob: the probability of the thin interval.
+    :param level: the probability of the thin interval.
     """
     sets, truth = _named(draws, truth)
     max_size = check_count("max_size", max_size)
@@ -114,7 +119,7 @@ def counts_by_size(
     for index, (name, table) in enumerate(zip(sets, tables, strict=False)):
         color, marker, _ = style(index)
         x = size + gap * (index - (len(sets) - 1) / 2)
-        for share, thickness in [(prob, 1.2), (0.5, 3.5)]:  # as lines, which a legend avoids
+        for share, thickness in [(level, 1.2), (0.5, 3.5)]:  # as lines, which a legend avoids
             ax.plot(
                 [x, x], _interval(table, share), color=color, lw=thickness, solid_capstyle="butt"
             )
@@ -133,7 +138,7 @@ def lorenz(
     *,
     truth: Any = None,
     target: Any = None,
-    prob: float = 0.9,
+    level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
     """The mean Lorenz curve of the cluster sizes, with a pointwise central band.
@@ -141,14 +146,14 @@ def lorenz(
     :param draws: labels, or a dict of several sets of them by name, to compare.
     :param truth: the true labels, if known.
     :param target: a curve to compare with, as a function of an array of shares from 0 to 1.
-    :param prob: the probability of the band.
+    :param level: the probability of the band.
     """
     sets, truth = _named(draws, truth)
     ax, grid = get_axes(ax, (4.6, 4.4)), np.linspace(0, 1, 241)
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
     for index, (name, z) in enumerate(sets.items()):
         look, curves = style(index), traces.lorenz_curves(z, grid)
-        band = _interval(curves, prob)
+        band = _interval(curves, level)
         ax.fill_between(grid, *band, color=look.color, alpha=0.15, linewidth=0)
         ax.plot(grid, band.T, color=look.color, linestyle=look.linestyle, linewidth=0.6)
         marks = (12 + 9 * index % 36, 36)

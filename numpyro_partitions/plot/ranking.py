@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._checks import check_count
-from numpyro_partitions.plot._style import Axes, get_axes
+from numpyro_partitions.plot._style import MAX_NAMES, Axes, get_axes
 
 __all__ = ["tiers", "win_matrix"]
 
-_MAX_NAMES = 60
 _MAX_NUMBERS = 10
 
 
@@ -49,7 +48,7 @@ def tiers(standings: pd.DataFrame, ax: Axes | None = None, *, top: int | None = 
     table = standings if top is None else standings.head(check_count("top", top))
     probs = table.filter(regex=r"^p_tier_\d+$").to_numpy()
     count, size = probs.shape
-    named = count <= _MAX_NAMES
+    named = count <= MAX_NAMES
     ax = get_axes(ax, (5.6, max(2.5, 1.0 + 0.16 * count) if named else 5.0))
     extent = 0.5, size + 0.5, count + 0.5, 0.5
     look = {"cmap": "Blues", "vmin": 0, "vmax": 1, "aspect": "auto", "interpolation": "nearest"}

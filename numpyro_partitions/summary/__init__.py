@@ -1,7 +1,9 @@
 """Summaries of posterior draws."""
 
-from numpyro_partitions.summary.convergence import check_convergence, sample_until
+from numpyro_partitions.summary.convergence import Convergence, check_convergence, sample_until
 from numpyro_partitions.summary.distances import (
+    CredibleBall,
+    Scores,
     adjusted_rand,
     confidence,
     credible_ball,
@@ -13,12 +15,16 @@ from numpyro_partitions.summary.inference_data import to_arviz
 from numpyro_partitions.summary.links import coclustering
 from numpyro_partitions.summary.long_run import sample_long
 from numpyro_partitions.summary.priors import compare_partitions
-from numpyro_partitions.summary.relabelling import relabel
+from numpyro_partitions.summary.relabelling import Relabelled, relabel
 from numpyro_partitions.summary.running import LongRun
 from numpyro_partitions.summary.traces import counts_by_size, partition_traces
 
 __all__ = [
+    "Convergence",
+    "CredibleBall",
     "LongRun",
+    "Relabelled",
+    "Scores",
     "adjusted_rand",
     "check_convergence",
     "coclustering",

@@ -7,14 +7,31 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from numpyro_partitions._checks import check_values
+
 # Draws are visited in runs of about this many labels, which keeps temporaries in the cache.
 CHUNK = 2**16
+
+
+def is_arviz(value: Any) -> bool:
+    """Whether it is the whole of ArviZ's data or one group, under either version."""
+    return type(value).__name__ in ("InferenceData", "DataTree", "Dataset")
+
+
+def tails(level: float) -> list[float]:
+    """The quantiles at the ends of a central interval of this probability."""
+    check_values("level", level, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+    return [(1 - level) / 2, (1 + level) / 2]
 
 
 def as_integers(draws: Any, name: str = "draws") -> np.ndarray:
     """Labels as an integer array [items], [draws, items] or [chains, draws, items]."""
     if isinstance(draws, dict) or hasattr(draws, "get_samples"):
-        raise TypeError(f'`{name}` must be an array of labels, such as `mcmc.get_samples()["z"]`.')
+        raise ValueError(f'`{name}` must be an array of labels, such as `mcmc.get_samples()["z"]`.')
+    if is_arviz(draws):
+        raise ValueError(
+            f'`{name}` must be an array of labels, not ArviZ data. Pass `idata.partitions["z"]`.'
+        )
     try:
         array = np.asarray(draws)
         if array.dtype == object:

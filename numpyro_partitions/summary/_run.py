@@ -34,7 +34,7 @@ class Run:
 
     def __init__(self, mcmc: Any) -> None:
         if not hasattr(mcmc, "get_samples"):
-            raise TypeError(f"Expected a `numpyro.infer.MCMC`, not {type(mcmc).__name__}.")
+            raise ValueError(f"Pass the `MCMC` object that has run, not a {type(mcmc).__name__}.")
         if mcmc.last_state is None:
             raise ValueError("The sampler has no draws yet: call `mcmc.run` first.")
         samples = jax.device_get(mcmc.get_samples(group_by_chain=True))

@@ -13,7 +13,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from numpyro_partitions._checks import check_count, check_positive, check_values
-from numpyro_partitions.summary._draws import as_draws
+from numpyro_partitions.summary._draws import as_draws, is_arviz
 from numpyro_partitions.summary._run import Run, import_arviz
 from numpyro_partitions.summary.distances import distance
 from numpyro_partitions.summary.traces import partition_traces
@@ -35,6 +35,7 @@ class Convergence:
 
     @property
     def ok(self) -> bool:
+        """Whether the check found no problem."""
         return not self.problems
 
     def __bool__(self) -> bool:
@@ -97,6 +98,12 @@ def _partition_traces(chains: np.ndarray) -> dict[str, np.ndarray]:
 
 def _gather(source: Any) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], list[str], int]:
     """The partitions, other scalar traces, notes, and the number of divergences."""
+    if is_arviz(source) or isinstance(source, dict):
+        raise ValueError(
+            "`check_convergence` reads the model to tell partitions from parameters, so pass the "
+            '`MCMC` object itself. For one partition alone, pass `idata.partitions["z"]` or '
+            '`mcmc.get_samples(group_by_chain=True)["z"]`.'
+        )
     if not hasattr(source, "get_samples"):
         draws = as_draws(source)
         return {"z": draws.reshape((1,) * (3 - draws.ndim) + draws.shape)}, {}, [], 0

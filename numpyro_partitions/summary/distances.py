@@ -130,9 +130,9 @@ def confidence(draws: Any, estimate: Any, *, exact: bool = False) -> np.ndarray:
 
 
 def credible_ball(
-    draws: Any, estimate: Any, prob: float = 0.95, metric: str = "vi"
+    draws: Any, estimate: Any, level: float = 0.95, metric: str = "vi"
 ) -> CredibleBall:
-    """The smallest ball around `estimate` that holds a share `prob` of the draws, and its bounds.
+    """The smallest ball around `estimate` that holds a share `level` of the draws, and its bounds.
 
     Reference: Wade and Ghahramani (2018), *Bayesian cluster analysis: point estimation and
     credible balls*.
@@ -143,11 +143,11 @@ def credible_ball(
     >>> ball.radius, ball.upper.tolist(), ball.lower.tolist()
     (1.0, [[0, 0, 0, 0]], [[0, 0, 1, 2]])
     """
-    if not 0 < prob <= 1:
-        raise ValueError(f"`prob` must be above 0 and at most 1, not {prob}.")
+    if not 0 < level <= 1:
+        raise ValueError(f"`level` must be above 0 and at most 1, not {level}.")
     rows = flat(as_draws(draws))
     far = distance(rows, as_partition(estimate, rows.shape[1]), metric)
-    radius = np.sort(far)[max(int(np.ceil(prob * len(far) - 1e-9)), 1) - 1]
+    radius = np.sort(far)[max(int(np.ceil(level * len(far) - 1e-9)), 1) - 1]
     inside = far <= radius + 1e-12
     count = partition_traces(rows)["num_clusters"]
 

@@ -17,6 +17,7 @@ from numpyro_partitions.summary._run import Run, import_arviz
 from numpyro_partitions.summary.traces import counts_by_size, partition_traces
 
 MAX_POINTWISE = 5 * 10**7
+_MAX_TIES = 5
 _STAT_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
 
 
@@ -28,6 +29,17 @@ def _pointwise(site: dict[str, Any]) -> Any:
     while isinstance(fn, dist.Independent) and jnp.ndim(value) == fn.event_dim:
         fn = fn.base_dist.to_event(fn.reinterpreted_batch_ndims - 1)
     return jnp.atleast_1d(fn.log_prob(value))
+
+
+def _break_ties(values: np.ndarray) -> np.ndarray:
+    """Part equal log-likelihoods [chains, draws, ...] by less than float32's rounding error.
+
+    Discrete labels can give an observation its lowest value in many draws, as when two players
+    share a tier. Pareto smoothing cannot fit such a tail: ArviZ 1 raises, and 0.23 gives k = inf.
+    """
+    if np.max(np.sum(values == values.min((0, 1)), axis=(0, 1)), initial=0) < _MAX_TIES:
+        return values
+    return values + np.random.default_rng(0).uniform(-1e-8, 1e-8, values.shape)
 
 
 def _has_density(site: dict[str, Any]) -> bool:
@@ -95,7 +107,7 @@ def _log_density(trace: dict[str, Any]) -> Any:
     )
 
 
-def label_free(run: Run) -> dict[str, np.ndarray]:
+def _label_free(run: Run) -> dict[str, np.ndarray]:
     """The traces of every partition site, named ``<site>_<trace>``."""
     traces = {}
     for site in run.partitions:
@@ -182,7 +194,7 @@ def to_arviz(
     coords = {dim: np.asarray(list(names)) for dim, names in coords.items()}
 
     posterior = {name: value for name, value in run.samples.items() if name not in run.partitions}
-    posterior = label_free(run) | posterior
+    posterior = _label_free(run) | posterior
     partitions = {}
     for name in run.partitions:
         partitions[name] = draws = run.samples[name]
@@ -213,7 +225,7 @@ def to_arviz(
         "posterior": posterior,
         "partitions": partitions,
         "sample_stats": stats | density,
-        "log_likelihood": pointwise,
+        "log_likelihood": {name: _break_ties(x) for name, x in pointwise.items()},
     }
     groups = {name: _dataset(v, ("chain", "draw"), dims, coords) for name, v in drawn.items() if v}
     if run.observed:

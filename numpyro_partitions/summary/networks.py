@@ -12,14 +12,15 @@ import pandas as pd
 from scipy.special import softmax
 import xarray as xr
 
-from numpyro_partitions._checks import check_count, check_positive, check_values
+from numpyro_partitions._checks import check_count, check_positive
 from numpyro_partitions.data.networks import UNOBSERVED, Networks
 from numpyro_partitions.distributions.ergm import ERGM
 from numpyro_partitions.exact.graph_model import GraphModel, dyad_rows, support_rows
 from numpyro_partitions.exact.graph_supports import plan_support
 from numpyro_partitions.exact.supports import tally
 from numpyro_partitions.infer.fit_result import FitResult
-from numpyro_partitions.terms._design import Column, Design, Terms
+from numpyro_partitions.summary._draws import tails
+from numpyro_partitions.terms._graph_design import Column, Design, Terms
 
 __all__ = ["conditional_distribution", "goodness_of_fit", "likelihood_surface", "support"]
 
@@ -117,23 +118,29 @@ def conditional_distribution(
 
 
 def likelihood_surface(
-    fit: FitResult, first: str | int = 0, second: str | int = 1, width: float = 4.0, num: int = 41
+    fit: FitResult,
+    first: str | int = 0,
+    second: str | int = 1,
+    width: float = 4.0,
+    num_points: int = 41,
 ) -> xr.DataArray:
     """The log-likelihood on a grid of two coefficients, with the others held at their estimates.
 
     :param first: a name or position, as is ``second``.
     :param width: how many standard errors the grid reaches to each side; plain units for a
         coefficient without one.
+    :param num_points: along each side of the grid.
     """
     if not isinstance(fit, FitResult):
-        raise TypeError("The likelihood surface needs the result of `fit_ergm`.")
+        raise ValueError("The likelihood surface needs the result of `fit_ergm`.")
     family, _ = _unpack(fit)
     check_positive("width", width)
     chosen = [fit.names.index(name) if name in fit.names else name for name in (first, second)]
     if chosen[0] == chosen[1] or any(each not in range(len(fit.names)) for each in chosen):
         raise ValueError(f"Choose two different coefficients of {fit.names}, by name or position.")
     i, j = map(int, chosen)
-    steps = np.linspace(-width, width, check_count("num", num, minimum=2))
+    num = check_count("num_points", num_points, minimum=2)
+    steps = np.linspace(-width, width, num)
     grids = fit.finite_coef[:, None] + np.nan_to_num(fit.se, nan=1.0)[:, None] * steps
     coef = np.tile(fit.finite_coef, (num, num, 1))
     coef[..., i], coef[..., j] = grids[i][:, None], grids[j]
@@ -154,7 +161,7 @@ def _unpack(model: FitResult | ERGM) -> tuple[GraphModel, np.ndarray]:
     elif isinstance(model, FitResult) and isinstance(model.model, GraphModel):
         family, coef = model.model, model.finite_coef
     else:
-        raise TypeError(f"Pass an `ERGM` or the result of `fit_ergm`, not {type(model).__name__}.")
+        raise ValueError(f"Pass an `ERGM` or the result of `fit_ergm`, not {type(model).__name__}.")
     shape = len(family.networks), coef.shape[-1]
     return family, np.broadcast_to(coef, (*coef.shape[:-2], *shape)).reshape(-1, *shape)
 
@@ -233,8 +240,7 @@ def _merged(values: np.ndarray, probs: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _describe(values: np.ndarray, probs: np.ndarray, level: float) -> dict[str, float]:
-    check_values("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
-    tail, mean = (1 - level) / 2, probs @ values
-    lower, upper = values[np.searchsorted(np.cumsum(probs)[:-1], [tail, 1 - tail - 1e-12])]
+    (low, high), mean = tails(level), probs @ values
+    lower, upper = values[np.searchsorted(np.cumsum(probs)[:-1], [low, high - 1e-12])]
     spread = {"mean": mean, "sd": np.sqrt(probs @ (values - mean) ** 2)}
     return spread | {"lower": lower, "upper": upper, "min": values[0], "max": values[-1]}

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions._checks import check_values
+from numpyro_partitions.summary._draws import tails
 from numpyro_partitions.summary.traces import partition_traces
 
 
-def compare_partitions(draws: Mapping[str, Any], prob: float = 0.9) -> pd.DataFrame:
+def compare_partitions(draws: Mapping[str, Any], level: float = 0.9) -> pd.DataFrame:
     """The mean and a central interval of each of :func:`partition_traces`, for sets of draws.
 
     :param draws: labels by name, such as `{"DP": CRP(100, 1.0).sample(key, (2000,))}`.
@@ -21,10 +21,9 @@ def compare_partitions(draws: Mapping[str, Any], prob: float = 0.9) -> pd.DataFr
     """
     if not isinstance(draws, Mapping) or not draws:
         raise ValueError('`draws` must be a dict of draws by name, such as {"prior": labels}.')
-    check_values("prob", prob, lambda x: (x > 0) & (x < 1), "strictly between 0 and 1")
     traces = {name: partition_traces(labels) for name, labels in draws.items()}
     rows = {
-        (trace, name): [x[trace].mean(), *np.quantile(x[trace], [(1 - prob) / 2, (1 + prob) / 2])]
+        (trace, name): [x[trace].mean(), *np.quantile(x[trace], tails(level))]
         for trace in next(iter(traces.values()))
         for name, x in traces.items()
     }

@@ -35,7 +35,8 @@ def _as_draws(tiers: Any, num_tiers: int | None = None) -> tuple[np.ndarray, int
             f"`tiers` must be integer draws [..., players], not {tiers.dtype} {tiers.shape}."
         )
     size = int(tiers.max()) + 1 if num_tiers is None else check_count("num_tiers", num_tiers)
-    check_values("tiers", tiers, lambda x: (x >= 0) & (x < size), f"from 0 to {size - 1}")
+    rule = f"from 0 to {size - 1} (subtract 1 from tiers that start at 1)"
+    check_values("tiers", tiers, lambda x: (x >= 0) & (x < size), rule)
     return tiers.reshape(-1, tiers.shape[-1]), size
 
 
@@ -179,8 +180,8 @@ def compare(matches: Matches, fits: Mapping[Any, tuple[Any, Any]]) -> pd.DataFra
     """Rank fits by how well they predict each pair's games from all others, best first.
 
     This is leave-one-out cross-validation by plain importance sampling. The weights are bounded
-    and come in lumps, one for each pair of tiers, which the Pareto smoothing of `arviz.loo` cannot
-    fit. The columns are ArviZ's, and `min_ess` is the effective number of draws for the worst pair.
+    and come in lumps, one for each pair of tiers, which the Pareto smoothing of `arviz.loo` fits
+    badly. The columns are ArviZ's; `min_ess` is the effective number of draws for the worst pair.
 
     :param fits: for each name, the draws of the tiers and of the win matrix, under any prior.
 

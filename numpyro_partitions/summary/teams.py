@@ -1,6 +1,6 @@
 """Checks of exponential random partition models: fit, permutations and chain length."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 import math
 from typing import Any, NamedTuple
@@ -9,19 +9,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions._checks import check_count, check_values
+from numpyro_partitions._checks import check_count
 from numpyro_partitions.distributions.erpm import ERPM, check_steps
 from numpyro_partitions.infer.erpm_problem import Observation, Problem
 from numpyro_partitions.infer.erpm_simulated import Chains, autocorrelation
 from numpyro_partitions.infer.fit_result import FitResult
 from numpyro_partitions.partitions.labels import canonical
+from numpyro_partitions.summary._draws import tails
 from numpyro_partitions.terms import group
-from numpyro_partitions.terms.group_term import categories, numbers, pair_matrix
+from numpyro_partitions.terms._group_design import Terms
+from numpyro_partitions.terms._group_term import categories, numbers, pair_matrix
 
 __all__ = [
     "ChainCheck",
     "Comparison",
-    "chain_check",
+    "check_chain",
     "goodness_of_fit",
     "permutation_test",
     "simulate",
@@ -45,16 +47,13 @@ class Comparison:
         `p_low` is the chance of a value as low as the observed one, `p_high` of one as high, and
         `p` twice the smaller. Each counts the observed partition among the draws.
         """
-        check_values("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
         draws, slack = self.simulated, 1e-9 * (1 + self.observed.abs())
         count = (draws.count() + 1).where(self.observed.notna())
         low = (draws.le(self.observed + slack).sum() + 1) / count
         high = (draws.ge(self.observed - slack).sum() + 1) / count
         columns = {"observed": self.observed, "mean": draws.mean()}
-        columns |= {
-            "lower": draws.quantile(0.5 - level / 2),
-            "upper": draws.quantile(0.5 + level / 2),
-        }
+        lower, upper = map(draws.quantile, tails(level))
+        columns |= {"lower": lower, "upper": upper}
         p = np.minimum(2 * np.minimum(low, high), 1.0)
         return pd.DataFrame(columns | {"p_low": low, "p_high": high, "p": p})
 
@@ -62,8 +61,10 @@ class Comparison:
         return self.summary().to_string(float_format="{:.3f}".format)
 
 
-def simulate(fit: FitResult, num_draws: int = 1000, *, which: int = 0, seed: int = 0) -> np.ndarray:
-    """Partitions [num_draws, people] from a result of `fit_erpm`.
+def simulate(
+    fit: FitResult, num_samples: int = 1000, *, which: int = 0, seed: int = 0
+) -> np.ndarray:
+    """Partitions [num_samples, people] from a result of `fit_erpm`.
 
     :param which: the partition to imitate, if several were fitted.
     """
@@ -71,7 +72,7 @@ def simulate(fit: FitResult, num_draws: int = 1000, *, which: int = 0, seed: int
         raise ValueError("`fit` must be a result of `fit_erpm`.")
     if check_count("which", which, minimum=0) >= len(fit.model):
         raise ValueError(f"`which` must be below {len(fit.model)}, the number of partitions.")
-    observation, count = fit.model[which], check_count("num_draws", num_draws)
+    observation, count = fit.model[which], check_count("num_samples", num_samples)
     design, coef = observation.design, fit.finite_coef
     with jax.enable_x64():
         if "thinning" not in fit.diagnostics:
@@ -99,9 +100,9 @@ def goodness_of_fit(
     numeric: Any = None,
     categorical: Any = None,
     ties: Any = None,
-    terms: Sequence[group.Term] = (),
+    terms: Terms = (),
 ) -> Comparison:
-    """Compare a partition with draws, as in figure 6 of Hoffman, Block and Snijders (2023).
+    """Compare a partition with draws, as in figure 6 of Hoffman, Block and Snijders.
 
     The panels are the number of groups of each size; the intraclass correlation of each numeric
     attribute; the mean density, over groups of two or more, of ties and of pairs of one category;
@@ -151,8 +152,8 @@ def goodness_of_fit(
 
 def permutation_test(
     labels: Any,
-    terms: Sequence[group.Term] = (),
-    num_draws: int = 2000,
+    terms: Terms = (),
+    num_samples: int = 2000,
     *,
     seed: Any = 0,
     **data: Any,
@@ -167,7 +168,7 @@ def permutation_test(
     """
     if not terms and not data:
         raise ValueError("Give `terms`, or attributes as `numeric`, `categorical` or `ties`.")
-    codes = np.tile(categories("labels", labels), (check_count("num_draws", num_draws), 1))
+    codes = np.tile(categories("labels", labels), (check_count("num_samples", num_samples), 1))
     draws = np.random.default_rng(seed).permuted(codes, axis=1)
     found = goodness_of_fit(labels, draws, terms=terms, **data)
     kept = found.observed.index.get_level_values("panel") != "groups of size"
@@ -243,7 +244,7 @@ class ChainCheck(NamedTuple):
         )
 
 
-def chain_check(
+def check_chain(
     erpm: ERPM, labels: Any, num_steps: int | None = None, *, seed: int = 0
 ) -> ChainCheck:
     """Is the exchange algorithm's inner chain long enough to forget the data that it starts from?

@@ -19,10 +19,11 @@ from scipy.special import comb
 
 from numpyro_partitions._checks import check_count
 from numpyro_partitions.data.networks import UNOBSERVED, Networks
-from numpyro_partitions.terms import _builders as build
-from numpyro_partitions.terms._counts import TRIADS, Copies, Degrees, Partners, Triads
-from numpyro_partitions.terms._custom import Custom
-from numpyro_partitions.terms._design import Column, Design, Term, Terms, as_term, function_name
+from numpyro_partitions.terms import _graph_builders as build
+from numpyro_partitions.terms._given import function_name
+from numpyro_partitions.terms._graph_counts import TRIADS, Copies, Degrees, Partners, Triads
+from numpyro_partitions.terms._graph_custom import Custom
+from numpyro_partitions.terms._graph_design import Column, Design, Term, Terms, as_term
 
 __all__ = [
     *["Term", "constraint", "custom", "offset", "statistics"],

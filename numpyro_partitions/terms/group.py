@@ -4,8 +4,7 @@ A model is a list of terms. Below there are n people in K groups, s is a group's
 are the unordered pairs within groups. Attributes hold one value for each person; categories may be
 text. A pandas column lends the term its name, and ``term.named("...")`` sets any other.
 
-Reference: Hoffman, Block and Snijders (2023), Modeling partitions of individuals, Sociological
-Methodology 53.
+Reference: Hoffman, Block and Snijders, *Modeling partitions of individuals*.
 
 >>> teams = ["red", "red", "red", "blue"]
 >>> statistics(teams, [num_groups(), same(["en", "fr", "en", "en"]), diff([20, 21, 25, 40])])
@@ -24,9 +23,10 @@ import pandas as pd
 from scipy.special import comb, gammaln
 
 from numpyro_partitions._checks import check_count
-from numpyro_partitions.terms.group_custom import Custom
-from numpyro_partitions.terms.group_design import Design, Limits
-from numpyro_partitions.terms.group_term import (
+from numpyro_partitions.terms._given import function_name
+from numpyro_partitions.terms._group_custom import Custom
+from numpyro_partitions.terms._group_design import Design, Limits, Terms
+from numpyro_partitions.terms._group_term import (
     Term,
     categories,
     distances,
@@ -48,7 +48,7 @@ __all__ = [
 ]
 
 
-def statistics(labels: Any, terms: Sequence[Term]) -> pd.Series | pd.DataFrame:
+def statistics(labels: Any, terms: Terms) -> pd.Series | pd.DataFrame:
     """The terms' values on one partition, or a table of them for rows of partitions."""
     several = np.ndim(labels) == 2
     rows = np.asarray(labels, object) if several else [labels]
@@ -72,7 +72,7 @@ def custom(function: Callable[..., Any], *values: Any, name: str | None = None) 
     """
     if not callable(function):
         raise ValueError("`custom` takes a function of one group first, and then its attributes.")
-    name = name or _name(function, "custom")
+    name = name or function_name(function, "custom")
     arrays, keys = [], []
     for given in values:
         if pd.api.types.infer_dtype(np.ravel(np.asarray(given, object))) == "string":
@@ -90,12 +90,7 @@ def custom(function: Callable[..., Any], *values: Any, name: str | None = None) 
 def of_size(function: Callable[[int], float], name: str | None = None) -> Term:
     """The sum over groups of your own ``function(s)``. It keeps the normaliser exact at any n."""
     part = lambda sizes, n: [function(int(s)) for s in sizes]  # noqa: E731
-    return Term(name or _name(function, "of_size"), function, of_size=part)
-
-
-def _name(function: Callable, default: str) -> str:
-    name = getattr(function, "__name__", "")
-    return name if name.isidentifier() else default
+    return Term(name or function_name(function, "of_size"), function, of_size=part)
 
 
 def _sized(name: str, function: Callable, finish: Callable | None = None) -> Term:

@@ -18,6 +18,23 @@ def from_tables(nodes=NODES, edges=EDGES, directed=True):
     return Networks.from_tables(nodes, edges, directed=directed)
 
 
+@pytest.mark.parametrize(
+    "header", ["net,source,target\n", "Net;Source;Target", "net\tsource\ttarget\r\n\r\n"]
+)
+def test_an_edge_file_with_only_a_header_has_no_ties(tmp_path, header):
+    (tmp_path / "edges.csv").write_text(header)
+    networks = from_tables(edges=tmp_path / "edges.csv")
+    assert networks.sizes.tolist() == [3, 2] and not networks.adjacency.any()
+    with pytest.raises(ValueError, match="node table has no rows"):
+        from_tables(nodes=NODES[:0])
+
+
+def test_terms_can_be_renamed():
+    terms = [graph.edges().named("ties"), graph.odegree(0, 1).named("out")]
+    table = graph.statistics(from_tables(), terms)
+    assert table.loc["a"].to_dict() == {"ties": 1, "out.1": 2, "out.2": 1}
+
+
 def test_tables_files_graphs_and_arrays_agree(tmp_path):
     NODES.to_csv(tmp_path / "nodes.csv", index=False)
     EDGES.assign(target=["y", 1]).to_csv(tmp_path / "edges.csv", index=False, sep=";")
@@ -119,5 +136,5 @@ def values(term, **attributes):
     ],
 )
 def test_bad_input(call, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises(ValueError, match=message):
         call()

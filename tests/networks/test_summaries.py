@@ -64,7 +64,7 @@ def test_conditional_distribution_ignores_the_given_coefficient():
 
 
 def test_likelihood_surface(fit):
-    surface = summary.likelihood_surface(fit, "ttriple", "edges", num=5)
+    surface = summary.likelihood_surface(fit, "ttriple", "edges", num_points=5)
     assert surface[2, 2] == surface.max() == pytest.approx(fit.log_likelihood)
     corner, expected = surface[0, 4], 0
     for network in NETWORKS:

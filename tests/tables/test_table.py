@@ -11,7 +11,14 @@ import polars as pl
 import pytest
 
 from numpyro_partitions.data.records import encode_records
-from numpyro_partitions.data.table import as_frame, numeric_columns, read_table, write_table
+from numpyro_partitions.data.table import (
+    as_frame,
+    check_outputs,
+    numeric_columns,
+    read_table,
+    write_table,
+)
+from numpyro_partitions.data.teams import read_ties
 
 PLAIN = "name,zip,height,age\nNA,01234,1.75,30\nMüller,20095,1.6,NA\n"
 WANTED = {
@@ -205,3 +212,27 @@ def test_encoding_edge_cases():
 def test_totals_and_units_are_kept_with_a_warning(read, content, message):
     with pytest.warns(UserWarning, match=message):
         assert len(read(content)["a"]) == 2
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "xlsx", "parquet"])
+def test_a_table_without_rows_is_read_on_request(tmp_path, ending):
+    path = tmp_path / f"ties.{ending}"
+    write_table({"a": [], "b": []}, path)
+    assert cells(read_table(path, allow_empty=True)) == {"a": [], "b": []}
+    assert not read_ties(path, [1, 2]).any()
+    with pytest.raises(ValueError, match=r"no rows|0 rows"):
+        read_table(path)
+
+
+@pytest.mark.parametrize("text", ["a,b\n7,9\n", "9,7\n", "a;b\n7.0; 9\n"])
+def test_ties_with_and_without_a_header(tmp_path, text):
+    (tmp_path / "ties.csv").write_text(text)
+    assert np.argwhere(read_ties(tmp_path / "ties.csv", [7, 8, 9])).tolist() == [[0, 2], [2, 0]]
+
+
+def test_a_figures_file_is_checked_before_the_run(tmp_path):
+    check_outputs([None], [None], figure=tmp_path / "fit.PDF")
+    with pytest.raises(ValueError, match=r"End it in \.png"):
+        check_outputs(figure=tmp_path / "fit")
+    with pytest.raises(ValueError, match="Two results"):
+        check_outputs([tmp_path / "fit.png"], figure=tmp_path / "fit.png")

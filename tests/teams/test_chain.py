@@ -9,7 +9,7 @@ from numpyro_partitions.distributions.erpm import ERPM, even_groups
 from numpyro_partitions.distributions.erpm_chain import MOVES, run_chain
 from numpyro_partitions.partitions import canonical
 from numpyro_partitions.terms import group
-from numpyro_partitions.terms.group_design import Design, Limits
+from numpyro_partitions.terms._group_design import Design, Limits
 from tests.exact import LEVEL, assert_matches, chi_square_p, rows_of
 from tests.teams.helpers import AGE, COEF, LANGUAGE, enumerated, four_terms
 

@@ -1,10 +1,9 @@
 from pathlib import Path
-import runpy
-import sys
 
 import pytest
 
-SCRIPT = Path(__file__).parents[2] / "models" / "team_formation.py"
+from tests.in_process import run_script
+
 PEOPLE = "ID,Team,age\n" + "".join(
     f"p{i},{team},{20 + i * i % 7}\n" for i, team in enumerate("abacbcabdd")
 )
@@ -17,15 +16,14 @@ def run(tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)
         Path("people.csv").write_text(people)
         Path("ties.csv").write_text(ties)
-        monkeypatch.setattr(sys, "argv", ["script", "people.csv", "--ties", "ties.csv", *options])
-        runpy.run_path(str(SCRIPT), run_name="__main__")
+        run_script("team_formation.py", "people.csv", "--ties", "ties.csv", *options)
 
     return run
 
 
 @pytest.mark.slow
 def test_it_fits_files(run, capsys):
-    run("--draws", "0", "--plot", "fit.png")
+    run("--samples", "0", "--plot", "fit.png")
     output = capsys.readouterr().out
     assert "10 people in 4 teams" in output and "diff.age" in output
     assert "0.33" in next(line for line in output.splitlines() if " ties " in line)
@@ -39,9 +37,10 @@ def test_it_fits_files(run, capsys):
         ([], {"ties": "a,b\np0,\n"}, "Row 1 .* has '', which"),
         ([], {"people": PEOPLE.replace("p1,", "p0,")}, "id of their own"),
         ([], {"people": PEOPLE.replace("p1,b,21", "p1,b,")}, "row 2 is empty"),
-        (["--same", "aeg"], {}, "No column 'aeg'"),
+        (["--diff", "age,aeg"], {}, "No column 'aeg'"),
         (["--sizes", "3", "5"], {}, "group 'c' has 2"),
-        (["--plot", "ties.csv"], {}, "will not be overwritten"),
+        (["--plot", "ties.csv"], {}, "End it in .png"),
+        (["--plot", "absent/fit.png"], {}, "does not exist"),
     ],
 )
 def test_bad_input_ends_in_one_line(run, options, files, message):

@@ -62,12 +62,12 @@ def test_undefined_descriptions_are_nan():
     assert found.loc[("intraclass correlation", "x")].isna().all()
 
 
-def test_the_chain_check_tells_a_short_chain_from_a_long_one():
+def test_the_check_chain_tells_a_short_chain_from_a_long_one():
     d = ERPM(10, four_terms(10), COEF, 2, 5)
-    short = teams.chain_check(d, TEAMS, 5)
+    short = teams.check_chain(d, TEAMS, 5)
     assert not short.long_enough and "too short" in repr(short)
-    assert teams.chain_check(d, TEAMS, short.suggested_steps).long_enough
-    assert teams.chain_check(d, TEAMS).num_steps == d.exchange_steps
+    assert teams.check_chain(d, TEAMS, short.suggested_steps).long_enough
+    assert teams.check_chain(d, TEAMS).num_steps == d.exchange_steps
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_the_chain_check_tells_a_short_chain_from_a_long_one():
         (lambda: teams.permutation_test(TEAMS, numeric={"age": AGE}), "each of 10"),
         (lambda: teams.permutation_test(TEAMS, numeric=AGE[:10]), "table or a dict"),
         (lambda: teams.simulate(fit_erpm(TEAMS, [group.num_groups()]), which=1), "below 1"),
-        (lambda: teams.chain_check(ERPM(10, four_terms(10), COEF, 3), TEAMS), "'c' has 2"),
+        (lambda: teams.check_chain(ERPM(10, four_terms(10), COEF, 3), TEAMS), "'c' has 2"),
     ],
 )
 def test_bad_input(call, message):

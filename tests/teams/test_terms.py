@@ -6,7 +6,7 @@ import pytest
 
 from numpyro_partitions.distributions.erpm import ERPM
 from numpyro_partitions.terms import group
-from numpyro_partitions.terms.group_design import Design, Limits
+from numpyro_partitions.terms._group_design import Design, Limits
 from tests.teams.helpers import AGE, LANGUAGE, TIES, expected, term_of
 
 
@@ -109,7 +109,7 @@ def weigh(n, term):
         (lambda: jax.jit(group.diff)(jnp.ones(2)), "fixed data"),
         (lambda: group.statistics([0, 0], [group.diff([1, 2, 3])]), "describes 3 people"),
         (lambda: group.statistics([0, None], [group.isolates()]), "labels.*missing"),
-        (lambda: group.statistics([0, 0], [group.isolates]), "list of one or more terms"),
+        (lambda: group.statistics([0, 0], [group.isolates]), "Call the term"),
         (lambda: group.statistics([0, 0], [group.custom(lambda m: m)]), "one number"),
         (lambda: group.statistics([0], [group.custom(lambda m: np.nan)]), "not finite"),
         (lambda: weigh(100, group.custom(jnp.sum)), "Set `max_size`"),
@@ -120,3 +120,12 @@ def weigh(n, term):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_plain_function_is_a_term_as_it_is_for_networks():
+    def last(members):
+        return members.max()
+
+    assert group.statistics([0, 1, 0, 1], last).to_dict() == {"last": 5.0}
+    with pytest.raises(ValueError, match="`terms` is empty"):
+        group.statistics([0, 1], [])

@@ -13,8 +13,11 @@ import numpy as np
 
 from numpyro_partitions._checks import check_count
 from numpyro_partitions.partitions.labels import canonical, tally
-from numpyro_partitions.terms.group_custom import Custom
-from numpyro_partitions.terms.group_term import MAX_PAIRED, Term
+from numpyro_partitions.terms._given import check_function, function_name, listed
+from numpyro_partitions.terms._group_custom import Custom
+from numpyro_partitions.terms._group_term import MAX_PAIRED, Term
+
+Terms = Term | Callable[..., Any] | Sequence[Term | Callable[..., Any]]
 
 
 class Limits(NamedTuple):
@@ -94,13 +97,10 @@ class Design:
     limits: Limits
 
     @staticmethod
-    def of(terms: Term | Sequence[Term], limits: Limits) -> "Design":
-        terms = (terms,) if isinstance(terms, Term) else tuple(terms)
-        if not terms or not all(isinstance(term, Term) for term in terms):
-            raise ValueError(
-                "`terms` must be a list of one or more terms, such as `[group.num_groups(), "
-                "group.same(values)]`. Wrap a function of your own in `group.custom`."
-            )
+    def of(given: Terms, limits: Limits) -> "Design":
+        terms = tuple(map(_as_term, listed(given)))
+        if not terms:
+            raise ValueError("`terms` is empty. Pass one or more terms: `[group.num_groups()]`.")
         for term in terms:
             if term.num_items not in (None, limits.num_items):
                 raise ValueError(
@@ -200,6 +200,15 @@ class Design:
     def traced_statistics(self, labels: Array) -> Array:
         """The statistics of one allowed partition, in JAX."""
         return _traced_statistics(self, labels)
+
+
+def _as_term(term: Any) -> Term:
+    """A plain function is a user's own term, and gets the positions of a group's members."""
+    if isinstance(term, Term):
+        return term
+    check_function(term, "group", "num_groups")
+    name = function_name(term, "custom")
+    return Term(name, term, of_members=Custom(term, name, []))
 
 
 @lru_cache(maxsize=32)

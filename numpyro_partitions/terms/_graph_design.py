@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions.data.networks import Networks
-from numpyro_partitions.terms._counts import Count, Ties
-from numpyro_partitions.terms._custom import Custom, eager_float64
+from numpyro_partitions.terms._given import check_function, function_name, listed
+from numpyro_partitions.terms._graph_counts import Count, Ties
+from numpyro_partitions.terms._graph_custom import Custom, eager_float64
 
 #: Maps each `Count`, and each `Covariate`, to its values.
 Values = dict[Any, Any]
@@ -62,6 +63,16 @@ class Term:
     """One or more statistics of a network. The functions of `terms.graph` make them."""
 
     columns: Callable[[Networks], list[Column]]
+
+    def named(self, name: str) -> "Term":
+        """The same term under another name. Several statistics are numbered from 1."""
+
+        def columns(networks: Networks) -> list[Column]:
+            own = self.columns(networks)
+            endings = [f".{i + 1}" for i in range(len(own))] if len(own) > 1 else [""]
+            return [replace(c, name=f"{name}{end}") for c, end in zip(own, endings, strict=True)]
+
+        return Term(columns)
 
     def times(self, factor: Any, name: str | None = None) -> "Term":
         """The product with a network-level covariate, or with another term.
@@ -125,9 +136,11 @@ class Design:
     @classmethod
     def of(cls, networks: Networks, terms: Terms) -> "Design":
         if not isinstance(networks, Networks):
-            raise TypeError(f"Expected `Networks`, not {type(networks).__name__}; wrap the data.")
-        listed = terms if isinstance(terms, list | tuple) else [terms]
-        columns = [column for term in listed for column in as_term(term).columns(networks)]
+            raise ValueError(
+                f"`networks` must be `Networks`, not {type(networks).__name__}. Build them with "
+                "`Networks(matrices)`, `Networks.from_tables` or `Networks.from_networkx`."
+            )
+        columns = [column for term in listed(terms) for column in as_term(term).columns(networks)]
         if all(column.fixed for column in columns):
             raise ValueError("There is no statistic with a coefficient; add `graph.edges()`, say.")
         return cls(networks, columns)
@@ -151,17 +164,9 @@ def as_term(term: Any) -> Term:
     """A plain function is a user's own term."""
     if isinstance(term, Term):
         return term
-    if getattr(term, "__module__", None) == "numpyro_partitions.terms.graph":
-        raise TypeError(f"Call the term: `graph.{term.__name__}()`, not `graph.{term.__name__}`.")
-    if not callable(term):
-        raise TypeError(f"{term!r} is not a term. Pass a list such as `[graph.edges()]`.")
+    check_function(term, "graph", "edges")
     name = function_name(term, "custom")
     return Term(lambda networks: [Column.of(name, Custom(term, name, networks, (), False))])
-
-
-def function_name(function: Any, default: str) -> str:
-    name = getattr(function, "__name__", "")
-    return name if name.isidentifier() else default
 
 
 def levels_of(values: np.ndarray) -> dict[str, Any]:

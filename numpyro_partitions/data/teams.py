@@ -1,0 +1,49 @@
+"""Lists of who knew whom."""
+
+from collections.abc import Container
+import contextlib
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_partitions.data.table import as_frame, as_text
+
+
+def _read(path: Any, ids: Container[str]) -> pd.DataFrame:
+    """The rows of a file, whose first line is a tie too if it holds ids."""
+    with contextlib.suppress(ValueError):  # as from a title, which the second reading skips
+        rows = as_frame(path, text=True, header=False)
+        if all(str(cell).strip() in ids for cell in rows.iloc[0]):
+            return rows
+    return as_frame(path, allow_empty=True, text=True)
+
+
+def read_ties(table: Any, ids: Any) -> np.ndarray:
+    """The symmetric matrix of 0 and 1 that `terms.group.tie` takes, from a list of pairs.
+
+    :param table: a path or a frame with two columns of ids. A file needs no header.
+    :param ids: each person's id, in the order of the matrix.
+
+    >>> read_ties({"from": ["bo"], "to": ["ann"]}, ["ann", "bo", "cy"]).tolist()
+    [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
+    """
+    ids = pd.Series(ids)
+    place = {as_text(name): row for row, name in enumerate(ids)}
+    if ids.isna().any() or len(place) < len(ids):
+        raise ValueError(f"Column {ids.name or 'ids'!r} must give each person an id of their own.")
+    is_file = isinstance(table, str | os.PathLike)
+    source = table if is_file else "the table of ties"
+    pairs = _read(table, place) if is_file else as_frame(table, allow_empty=True)
+    if pairs.shape[1] != 2:
+        raise ValueError(f"Ties need two columns of ids, but {source} has {list(pairs)}.")
+    ties = np.zeros((len(ids), len(ids)))
+    for row, pair in enumerate(pairs.to_numpy(), 1):
+        names = ["" if pd.isna(name) else as_text(name).strip() for name in pair]
+        names = [name if name in place else name.removesuffix(".0") for name in names]
+        if unknown := [name for name in names if name not in place]:
+            raise ValueError(f"Row {row} of {source} has {unknown[0]!r}, which is no person's id.")
+        first, second = (place[name] for name in names)
+        ties[first, second] = ties[second, first] = 1
+    return ties

@@ -1,0 +1,26 @@
+"""How terms are given, which is the same for networks and for groups."""
+
+from typing import Any
+
+
+def function_name(function: Any, default: str) -> str:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else default
+
+
+def listed(terms: Any) -> list[Any]:
+    """A list of terms, from a list or a single one."""
+    return list(terms) if isinstance(terms, list | tuple) else [terms]
+
+
+def check_function(term: Any, family: str, example: str) -> None:
+    """What is not a term of `family`, "graph" or "group", must be a user's own function."""
+    if getattr(term, "__module__", None) == f"numpyro_partitions.terms.{family}":
+        name = f"{family}.{term.__name__}"
+        raise ValueError(f"Call the term: `{name}()`, not `{name}`.")
+    if not callable(term):
+        what = repr(term) if isinstance(term, str) else f"This {type(term).__name__}"
+        raise ValueError(
+            f"{what} is not a term of `terms.{family}`. Pass a list such as "
+            f"`[{family}.{example}()]`."
+        )
