@@ -1,1 +1,1 @@
-"""Run one with `python -m benchmarks.NAME`; it rewrites `docs/benchmarks/NAME.md`."""
+"""`python -m benchmarks [NAME ...]` measures, and rewrites `docs/benchmarks.md`."""

@@ -57,6 +57,7 @@ def main() -> None:
     path = harness.reference("entity_resolution") / "scenario1_beta005.csv"
     codes, probs, *_ = encode_records(path, ignore=["record_id", "entity_id"])
     ours = time_kernel(AutoGibbs(model), (codes, probs), count, 500, 5000)
+    memory = harness.peak_megabytes()
     nuts = time_kernel(AutoGibbs(model, continuous="nuts"), (codes, probs), count, 500, 1500)
     numba_gibbs.run(codes, probs, 1)
     seconds, trace = harness.cpu_time(lambda: numba_gibbs.run(codes, probs, 10_500))
@@ -66,7 +67,7 @@ def main() -> None:
         return Row("Effective draws", rate, "per s", peer, name, higher_is_better=True, **more)
 
     rows = [
-        versus(baseline, "Numba", compile_seconds=ours.compile_seconds),
+        versus(baseline, "Numba", compile_seconds=ours.compile_seconds, peak_megabytes=memory),
         versus(ess(nuts.trace) / nuts.seconds, "ours with NUTS for the parameters"),
         versus(193.39, "C++ single-site Gibbs", recorded=True),
         versus(0.36952, "microclustr", recorded=True),
@@ -84,6 +85,7 @@ def main() -> None:
         rows.append(
             Row(f"Sweep, n = {n:,}", cost, "µs per record", peer, "Numba", compile_seconds=compiled)
         )
+    rows[-2].tenfold = 10 * rows[-1].ours / rows[-2].ours
     harness.report("entity_resolution", "Entity resolution: kernel speed", METHOD, rows)
 
 

@@ -16,7 +16,13 @@ from typing import Any, NamedTuple
 import jax
 from threadpoolctl import threadpool_limits
 
+from benchmarks import page
+
 ROOT = Path(__file__).parents[1]
+
+# Compilation is measured, here and in the scripts that are started.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 
 
 @dataclass
@@ -32,6 +38,7 @@ class Row:
     higher_is_better: bool = False
     compile_seconds: float | None = None
     peak_megabytes: float | None = None
+    tenfold: float | None = None  # the cost on ten times the data, over this one
 
 
 class Timing(NamedTuple):
@@ -127,7 +134,7 @@ def _line(row: Row) -> str:
         ours,
         peer,
         ratio,
-        *map(_number, [row.compile_seconds, row.peak_megabytes]),
+        *map(_number, [row.compile_seconds, row.peak_megabytes, row.tenfold]),
     ]
     return "| " + " | ".join(cells) + " |"
 
@@ -139,17 +146,11 @@ def _machine() -> str:
 
 
 def report(name: str, title: str, method: str, rows: list[Row]) -> None:
-    """Print the figures and write them to `docs/benchmarks/NAME.md`."""
-    page = "\n".join(
-        [
-            f"# {title}\n",
-            f"Written by `python -m benchmarks.{name}` on {_machine()}, "
-            f"Python {platform.python_version()}, jax {version('jax')}.\n",
-            method.strip() + "\n",
-            "| Measure | Ours | Peer or baseline | Times better | Compile, s | Peak MB |",
-            "|---|---|---|---|---|---|",
-            *map(_line, rows),
-        ]
+    """Print the figures and write them to `docs/benchmarks.md`."""
+    setting = (
+        f"`python -m benchmarks {name}` on {_machine()}, "
+        f"Python {platform.python_version()}, jax {version('jax')}."
     )
-    print(page)
-    (ROOT / "docs" / "benchmarks" / f"{name}.md").write_text(page + "\n")
+    lines = "\n".join(map(_line, rows))
+    print(title, lines, sep="\n")
+    page.update(name, page.Section(title, f"{setting}\n\n{method.strip()}", lines))

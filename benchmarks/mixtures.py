@@ -77,6 +77,7 @@ def main() -> None:
         return occupied(jax.random.categorical(jax.random.fold_in(state.rng_key, 7), terms))
 
     ours = time_kernel(AutoGibbs(collapsed), (y,), count, 500, 10_000)
+    memory = harness.peak_megabytes()
     baselines = {
         "DiscreteHMCGibbs": time_kernel(
             DiscreteHMCGibbs(NUTS(sticks)), (y, False), count, 100, 400
@@ -91,8 +92,8 @@ def main() -> None:
         )
         rows.append(Row("Mean number of clusters", ours.trace.mean(), "", run.trace.mean(), name))
     large = time_kernel(AutoGibbs(collapsed), (points(10_000),), count, 200, 400)
-    for n, run in (1000, ours), (10_000, large):
-        rows.append(Row(f"Sweep, n = {n:,}", 1e3 * run.seconds / len(run.trace), "ms"))
+    cost, larger = (1e3 * run.seconds / len(run.trace) for run in (ours, large))
+    rows.append(Row("Sweep, n = 1,000", cost, "ms", peak_megabytes=memory, tenfold=larger / cost))
     harness.report("mixtures", "Mixtures and Lorenz-IP", METHOD, rows)
 
 

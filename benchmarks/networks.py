@@ -93,6 +93,12 @@ def fits(recorded: dict) -> list[Row]:
     fit_seconds = recorded["teams31"]["main"]["cpu_seconds"]
     rows = [row("Fit of 31 teams, 4 terms", lambda: fit_ergm(teams, terms), fit_seconds)]
     fit = fit_ergm(teams, terms)
+    matrices = [x[:size, :size] for x, size in zip(teams.adjacency, teams.sizes, strict=True)]
+    many = Networks(matrices * 10, teams.attributes * 10, directed=True)
+    rows[0].tenfold = (
+        harness.cpu_time(lambda: fit_ergm(many, terms))[0]
+        / harness.cpu_time(lambda: fit_ergm(teams, terms))[0]
+    )
     return [*rows, row("1,000 bootstrap fits of them", fit.bootstrap, 1000 * replicate)]
 
 
@@ -104,7 +110,9 @@ def hierarchical() -> list[Row]:
         files = f"{scratch}/nodes.csv", f"{scratch}/edges.csv"
         nodes.to_csv(files[0], index=False)
         edges[edges["net"].isin(nodes["net"])].to_csv(files[1], index=False)
-        run = harness.run_python("models/small_networks.py", *files, "--undirected", "--draws=2000")
+        run = harness.run_python(
+            "models/small_networks.py", *files, "--undirected", "--samples=2000"
+        )
     r_hat, divergences = re.findall(r"Largest R-hat (\S+); (\d+) divergences", run.output)[0]
     table = run.output.split("n_eff")[1].split("Largest")[0].strip().splitlines()[1:]
     effective = min(float(line.split()[-2]) for line in table)

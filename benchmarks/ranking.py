@@ -134,7 +134,7 @@ def large() -> list[Row]:
     rows = [time_sweep(title, Matches.from_table(table), 20)]
     with tempfile.TemporaryDirectory() as scratch:
         table.to_csv(f"{scratch}/games.csv", index=False)
-        options = "--tiers=5", "--draws=200", f"--out={scratch}/tiers.csv"
+        options = "--tiers=5", "--samples=200", f"--out={scratch}/tiers.csv"
         rows += fit(title, f"{scratch}/games.csv", *options)
         found = read_table(f"{scratch}/tiers.csv")
     given = found.filter(like="p_tier").to_numpy(float)
@@ -158,6 +158,8 @@ def main() -> None:
         *fit("Chatbot Arena, K inferred up to 10", arena),
         *large(),
     ]
+    larger = time_sweep("", Matches.from_table(league(1000, 40_000)[0]), 200)
+    rows[0].tenfold = larger.ours / rows[0].ours
     harness.report("ranking", "Ranked tiers", METHOD, rows)
 
 

@@ -41,6 +41,8 @@ def one(n: int, folder: Path) -> list[Row]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         rows = [row for n in (100_000, 1_000_000) for row in one(n, Path(folder))]
+    for smaller, larger in zip(rows[:2], rows[4:6], strict=True):
+        smaller.tenfold = larger.ours / smaller.ours
     harness.report("scale", "Entity resolution: a million records", METHOD, rows)
 
 

@@ -82,6 +82,8 @@ def main() -> None:
         title = f"{num_items:,} records, {num_draws:,} draws"
         for name, seconds in json.loads(run.output).items():
             rows.append(Row(f"{title}: {name}", seconds, "s", peak_megabytes=run.peak_megabytes))
+    for smaller, larger in zip(rows[-6:-3], rows[-3:], strict=True):
+        smaller.tenfold = larger.ours / smaller.ours
     harness.report("summaries", "Summaries of partitions", METHOD, rows)
 
 

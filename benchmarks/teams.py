@@ -76,11 +76,11 @@ def moves(recorded: dict) -> list[Row]:
     )
     peer = recorded["estimate_ERPM"]["steps_per_cpu_second"]
     speed = {"unit": "per s", "higher_is_better": True}
+    ten = {"tenfold": small / large}
     return [
         Row("Moves, 60 people", small, peer=peer, compile_seconds=compile_small, **R, **speed),
-        Row("Moves, 60 people", small, peer=baseline, peer_name="general move", **speed),
+        Row("Moves, 60 people", small, peer=baseline, peer_name="general move", **speed, **ten),
         Row("Moves, 600 people", large, compile_seconds=compile_large, **speed),
-        Row("Cost of a move, 600 people over 60", small / large),
     ]
 
 
