@@ -7,7 +7,6 @@ COLS is a comma-separated list of columns. Rows are numbered from 1, not countin
 """
 
 import argparse
-import os
 import sys
 from typing import Any
 
@@ -20,10 +19,10 @@ import pandas as pd
 
 from numpyro_partitions import data, plot, summary
 import numpyro_partitions.distributions as pdist
-from numpyro_partitions.infer import AutoGibbs
+from numpyro_partitions.infer import AutoGibbs, configure
 
 
-def model(fields: dict[str, tuple], prior: str, rules: dict[str, Any]) -> None:
+def model(fields: dict[str, tuple], prior: str, rules: dict[str, Any], cap: float = 1.0) -> None:
     """`fields` has codes, frequencies and any typos, for "categorical" and for "text" columns."""
     n = len(next(iter(fields.values()))[0])
     if prior in ("escd", "escnb"):
@@ -35,9 +34,11 @@ def model(fields: dict[str, tuple], prior: str, rules: dict[str, Any]) -> None:
         concentration = numpyro.sample("concentration", dist.Gamma(1.0, 2.0 / n))
         discount = numpyro.sample("discount", dist.Uniform()) if prior == "py" else 0.0
         z = numpyro.sample("z", pdist.CRP(n, concentration, discount))
+    up_to_cap = dist.transforms.AffineTransform(0.0, cap, dist.constraints.unit_interval)
+    distortion = dist.TransformedDistribution(dist.Beta(1.0, 50.0 * cap), up_to_cap)
     for kind, (codes, probs, typos) in fields.items():
         with numpyro.plate(f"{kind}_fields", len(probs)):
-            beta = numpyro.sample(f"{kind}_distortion", dist.Beta(1.0, 50.0))
+            beta = numpyro.sample(f"{kind}_distortion", distortion)
             share = numpyro.sample("typo_share", dist.Beta(2.0, 2.0)) if typos else None
         numpyro.sample(kind, likelihood(z, probs, beta, typos, share), obs=codes)
     if rules:
@@ -90,7 +91,9 @@ def choose_columns(table: pd.DataFrame, args: argparse.Namespace) -> dict[str, d
 
 def resolve(args: argparse.Namespace) -> None:
     inputs = [args.file, args.matches, args.non_matches, args.start]
-    data.check_outputs([args.out, args.review, args.entities, args.checkpoint, args.plot], inputs)
+    data.check_outputs(
+        [args.out, args.review, args.entities, args.checkpoint], inputs, figure=args.plot
+    )
     if args.file:
         options = {
             name: getattr(args, name) for name in ("encoding", "separator", "sheet", "header")
@@ -123,7 +126,7 @@ def resolve(args: argparse.Namespace) -> None:
     run = summary.sample_long(
         AutoGibbs(model, block_size=8 if "text" in fields else 16),
         jax.random.key(args.seed),
-        *(fields, args.prior, rules),
+        *(fields, args.prior, rules, args.max_distortion),
         num_warmup=min(samples, 300) if args.warmup is None else args.warmup,
         num_samples=samples,
         num_chains=args.chains,
@@ -137,6 +140,7 @@ def resolve(args: argparse.Namespace) -> None:
     labels = summary.point_estimate(run.draws, "binder")
     truth = data.encode_records(table, args.truth).codes[:, 0] if args.truth else None
     report(run, labels, truth)
+    report_distortion(run, records, args.max_distortion)
     if args.out:
         confidence = summary.confidence(run.draws, labels, exact=True).round(3)
         data.write_table(
@@ -154,7 +158,7 @@ def resolve(args: argparse.Namespace) -> None:
         data.write_table(entities(run, labels, records, fields), args.entities, inputs=inputs)
     if args.plot:
         known = truth if truth is not None and truth.min() >= 0 else None
-        plot.counts_by_size(run.draws, truth=known).figure.savefig(args.plot, format="png", dpi=150)
+        plot.counts_by_size(run.draws, truth=known).figure.savefig(args.plot, dpi=150)
 
 
 def report(run: summary.LongRun, labels: np.ndarray, truth: np.ndarray | None) -> None:
@@ -175,6 +179,24 @@ def report(run: summary.LongRun, labels: np.ndarray, truth: np.ndarray | None) -
         print(f"Truth: {truth.max() + 1:,} entities in {known.sum():,} records")
         print(f"  precision {scores.precision:.3f}, recall {scores.recall:.3f}, F1 {scores.f1:.3f}")
         print(f"  posterior FNR {drawn.fnr.mean():.3f}, FDR {drawn.fdr.mean():.3f}")
+
+
+def report_distortion(run: summary.LongRun, records: dict[str, data.Records], cap: float) -> None:
+    means = {
+        name: mean
+        for kind, found in records.items()
+        for name, mean in zip(
+            found.columns, run.traces[f"{kind}_distortion"].mean((0, 1)), strict=True
+        )
+    }
+    print("Distortion:", ", ".join(f"{name} {mean:.2g}" for name, mean in means.items()))
+    if cap < 1 and (capped := [name for name, mean in means.items() if mean > 0.8 * cap]):
+        print(f"  --max-distortion limits that of {', '.join(capped)}.")
+    elif max(means.values()) > 0.25:
+        print(
+            "  This is high, so the links may join look-alikes. Consider --source, --block, "
+            "--max-distortion, or ignoring columns that repeat others."
+        )
 
 
 def entities(run: summary.LongRun, labels: np.ndarray, records: dict, fields: dict) -> pd.DataFrame:
@@ -209,6 +231,7 @@ def parse() -> argparse.Namespace:
     add("--matches", metavar="FILE", help="pairs of rows, columns first and second, known to match")
     add("--non-matches", metavar="FILE", help="pairs known not to")
     add("--prior", choices=["escd", "escnb", "dp", "py"], default="escd")
+    add("--max-distortion", type=float, default=1.0, metavar="P", help="a bound for each column")
     add("--start", metavar="FILE", help="an earlier --out, before records were added")
     add("--out", metavar="FILE", help="write the rows with a cluster and a confidence")
     add("--review", metavar="FILE", help="write the doubtful pairs")
@@ -219,11 +242,14 @@ def parse() -> argparse.Namespace:
     add("--samples", type=int, help="draws to keep from each chain; the default falls with size")
     add("--chains", type=int, default=2)
     add("--seed", type=int, default=0)
+    add("--no-cache", action="store_true", help="keep no compiled code, which holds coded records")
     add("--distributed", action="store_true", help="join the other tasks of a Slurm job")
     add("--encoding"), add("--separator"), add("--sheet"), add("--header", type=int, metavar="LINE")
     args = parser.parse_args()
     if args.chains < 1 or args.seed < 0 or (args.samples is not None and args.samples < 10):
         parser.error("--chains must be at least 1, --samples at least 10, and --seed not negative")
+    if not 0.02 <= args.max_distortion <= 1:
+        parser.error("--max-distortion must be from 0.02 to 1")
     if args.truth and not args.file:
         parser.error("--truth names a column of FILE, so it needs one")
     return args
@@ -231,10 +257,9 @@ def parse() -> argparse.Namespace:
 
 def main() -> None:
     args = parse()
+    configure(1 if args.distributed else args.chains, cache=not args.no_cache)
     if args.distributed:
         jax.distributed.initialize()
-    elif args.chains <= (os.cpu_count() or 1):
-        numpyro.set_host_device_count(args.chains)
     try:
         resolve(args)
     except (ImportError, OSError, ValueError) as error:

@@ -7,6 +7,17 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "XLA_FLAGS" not in os.environ:
+    # Tests spend their time compiling, and these flags save a third of it. The scripts, examples
+    # and notebooks that tests start do not inherit them, and so run as users run them.
+    older = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older
+    jax.jit(abs)(0)
+    del os.environ["XLA_FLAGS"]
+# The scripts that tests start must not fill the user's own cache.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    jax.config.update("jax_enable_compilation_cache", False)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

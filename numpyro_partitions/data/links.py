@@ -16,7 +16,8 @@ def read_pairs(table: Any, num_records: int) -> np.ndarray:
 
     :param table: a path or a frame whose columns `first` and `second` hold row numbers from 1.
     """
-    rows = np.asarray(numeric_columns(as_frame(table), ["first", "second"]), float)
+    table = as_frame(table, allow_empty=True)
+    rows = np.asarray(numeric_columns(table, ["first", "second"]), float)
     wrong = ~((rows >= 1) & (rows <= num_records) & (rows % 1 == 0))
     if wrong.any():
         raise ValueError(

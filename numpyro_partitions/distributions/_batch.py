@@ -16,8 +16,11 @@ class Extensible(Distribution):
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         data, static = self.gather_pytree_data_fields(), self.gather_pytree_aux_fields()
+        attributes = dict(vars(self))
+        # JAX puts placeholders of any type where the arrays were, and then flattens again.
+        data += attributes.pop("_leaf_names", ())
         leaves, rest = {}, []
-        for name, value in sorted(vars(self).items()):
+        for name, value in sorted(attributes.items()):
             numeric = isinstance(value, Array | np.ndarray | float | Distribution)
             if name in data or (numeric and name not in static):
                 leaves[name] = value
@@ -29,6 +32,7 @@ class Extensible(Distribution):
     def tree_unflatten(cls, aux_data: tuple[Any, ...], params: tuple[Any, ...]) -> Self:
         d: Any = cls.__new__(cls)
         d.__dict__.update(zip(aux_data[0], params, strict=True), **dict(aux_data[1]))
+        d._leaf_names = aux_data[0]
         return d
 
 

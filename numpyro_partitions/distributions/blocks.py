@@ -5,7 +5,9 @@ across them, which `vmap` does not achieve.
 """
 
 from collections.abc import Callable
-from typing import Protocol, Self
+from functools import reduce
+import math
+from typing import NamedTuple, Protocol, Self
 
 from jax import Array, lax
 import jax.numpy as jnp
@@ -35,9 +37,10 @@ def bit(item: Array) -> Array:
     return jnp.uint32(1) << item.astype(jnp.uint32)
 
 
-def fold(reduce: Callable[..., Array], x: Array) -> Array:
-    """Reduce over items or slots, keeping the axis."""
-    return reduce(x, axis=-2, keepdims=True).astype(x.dtype)
+def fold(reduction: Callable[..., Array], x: Array) -> Array:
+    """Reduce over items or slots, keeping the axis and, even in float64 mode, the type."""
+    options = {"dtype": x.dtype} if reduction is jnp.sum else {}
+    return reduction(x, axis=-2, keepdims=True, **options)
 
 
 def pick(x: Array, slot: Array) -> Array:
@@ -51,12 +54,43 @@ def masks(related: Array) -> Array:
     return jnp.sum(jnp.where(related, bits, 0), axis=-2, dtype=jnp.uint32)
 
 
-def sum_fields(term: Callable[..., Array], *by_field: Array) -> Array:
-    """The sum of `term` over the first axis of its arguments, giving `[slots, blocks]`.
+def written_out(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> Array:
+    """Reduce over a short axis term by term, which XLA vectorises better than a reduction."""
+    return reduce(combine, (lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])))
 
-    Beyond a few fields, XLA vectorises this only as a loop.
+
+def log32(x: Array) -> Array:
+    """The log of positive float32 numbers, to rounding error, and -88 at zero.
+
+    On short rows XLA's own log is a library call for each entry, which costs ten times as much.
     """
-    if len(by_field[0]) <= 5:
-        return term(*by_field).sum(0)
-    start = jnp.zeros(by_field[-1].shape[-2:], by_field[-1].dtype)
-    return lax.scan(lambda total, xs: (total + term(*xs), None), start, by_field)[0]
+    root_half = 0x3F3504F3  # the bits of sqrt(1/2), so that mantissas are centred on 1
+    bits = lax.bitcast_convert_type(x, jnp.int32) - root_half
+    mantissa = lax.bitcast_convert_type((bits & 0x7FFFFF) + root_half, jnp.float32)
+    s = (mantissa - 1) / (mantissa + 1)
+    q = s * s
+    series = s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9)))))
+    return (bits >> 23).astype(jnp.float32) * math.log(2) + series
+
+
+def sum_logs(ratios: Array) -> Array:
+    """The sum of logs over fields. Ratios are at most 1e12, so three share one logarithm."""
+    groups = (ratios[start : start + 3] for start in range(0, len(ratios), 3))
+    return reduce(jnp.add, (log32(written_out(jnp.multiply, group)) for group in groups))
+
+
+class Evidence(NamedTuple):
+    """Clusters as bit masks, with the log of each one's evidence in each field."""
+
+    members: Array  # [slots, blocks]
+    logs: Array  # [fields, slots, blocks]
+
+    @classmethod
+    def empty(cls, fields: int, items: Array) -> Self:
+        return cls(jnp.zeros(items.shape, jnp.uint32), jnp.zeros((fields, *items.shape), "float32"))
+
+    def of(self, slot: Array) -> "Evidence":
+        return Evidence(pick(self.members, slot), pick(self.logs, slot))
+
+    def set(self, slot: Array, members: Array, logs: Array) -> "Evidence":
+        return Evidence(jnp.where(slot, members, self.members), jnp.where(slot, logs, self.logs))

@@ -6,7 +6,15 @@ from jax import Array, lax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from numpyro_partitions.distributions.blocks import bit, fold, masks, pick, sum_fields
+from numpyro_partitions.distributions.blocks import (
+    Evidence,
+    bit,
+    fold,
+    log32,
+    masks,
+    pick,
+    sum_logs,
+)
 from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes
 
 
@@ -14,14 +22,12 @@ class _Blocks(NamedTuple):
     """Clusters as bit masks, so that counting the members with a value is one instruction."""
 
     distortion: Array  # [fields, 1, 1]
+    log_odds: Array  # of a true copy
     probs: Array  # [fields, items, blocks]
     log_probs: Array  # [fields, items, blocks]
     gains: Array  # [fields, items, blocks]
     agree: Array  # [fields, items, blocks]: the items that share this item's value
-    members: Array  # [slots, blocks]
-    # A cluster's evidence in a field is exp(top) * total.
-    top: Array  # [fields, slots, blocks]
-    total: Array
+    clusters: Evidence
 
     def _matched(self, item: Array, members: Array) -> tuple[Array, Array]:
         """The gain that the members give the item's value, and whether it has a value."""
@@ -30,39 +36,28 @@ class _Blocks(NamedTuple):
         return matches * self.gains[:, item, None], agree > 0
 
     def log_predictive(self, item: Array) -> Array:
-        def term(distortion: Array, gain: Array, seen: Array, top: Array, total: Array) -> Array:
-            ratios = distortion + (1 - distortion) * jnp.exp(gain - top) / total
-            return jnp.log(jnp.where(seen, ratios, 1.0))
-
-        matched = self._matched(item, self.members)
-        return sum_fields(term, self.distortion, *matched, self.top, self.total)
-
-    def _with(self, slot: Array, members: Array, top: Array, total: Array) -> "_Blocks":
-        return self._replace(
-            members=jnp.where(slot, members, self.members),
-            top=jnp.where(slot, top, self.top),
-            total=jnp.where(slot, total, self.total),
-        )
+        gain, seen = self._matched(item, self.clusters.members)
+        ratios = self.distortion + (1 - self.distortion) * jnp.exp(gain - self.clusters.logs)
+        return sum_logs(jnp.where(seen, ratios, 1.0))
 
     def add(self, item: Array, slot: Array) -> "_Blocks":
-        members, top = pick(self.members, slot), pick(self.top, slot)
+        members, logs = self.clusters.of(slot)
         gain, seen = self._matched(item, members)
-        added = jnp.where(seen, gain + jnp.log(1 / self.distortion - 1), -jnp.inf)
-        higher = jnp.maximum(top, added)
-        total = pick(self.total, slot) * jnp.exp(top - higher) + jnp.exp(added - higher)
-        return self._with(slot, members | bit(item), higher, total)
+        added = jnp.where(seen, gain + self.log_odds, -jnp.inf)
+        logs = jnp.maximum(logs, added) + log32(1 + jnp.exp(-abs(logs - added)))
+        return self._replace(clusters=self.clusters.set(slot, members | bit(item), logs))
 
     def remove(self, item: Array, slot: Array) -> "_Blocks":
         # Subtracting the item's share would cancel badly, so sum over those who stay.
-        members = pick(self.members, slot) & ~bit(item)
+        members = pick(self.clusters.members, slot) & ~bit(item)
         matches = members & self.agree
         first = (matches & (~matches + 1)) == bit(jnp.arange(len(slot)))[:, None]
         counts = lax.population_count(matches).astype(jnp.int32)
         weights = jnp.where(first, self.log_probs + counts * self.gains, -jnp.inf)
         top = fold(jnp.max, weights).clip(0.0)
         others = 1 - fold(jnp.sum, jnp.where(first, self.probs, 0.0))
-        total = fold(jnp.sum, jnp.exp(weights - top) + others.clip(0.0) * jnp.exp(-top) / len(slot))
-        return self._with(slot, members, top, total)
+        total = fold(jnp.sum, jnp.exp(weights - top)) + others.clip(0.0) * jnp.exp(-top)
+        return self._replace(clusters=self.clusters.set(slot, members, top + log32(total)))
 
 
 class DistortedCategorical(NoisyCopies):
@@ -72,7 +67,7 @@ class DistortedCategorical(NoisyCopies):
         y_{c\ell} \sim \theta_\ell, \qquad
         x_{i\ell} \sim (1 - \beta_\ell) \, \delta_{y_{z_i \ell}} + \beta_\ell \, \theta_\ell
 
-    The true values y are summed out (Betancourt, Zanella and Steorts, 2022, eq. 18-23). A value is
+    The true values y are summed out (Betancourt, Zanella and Steorts, 2020, eq. 18-23). A value is
     an integer array `[n, fields]`, with -1 where a cell is missing at random.
 
     :param probs: theta, `[fields, categories]`, padded with zeros.
@@ -96,12 +91,10 @@ class DistortedCategorical(NoisyCopies):
     def _sources(self, value: Array) -> Array:
         return value[..., None]
 
-    def _cells(self, value: Array) -> tuple[Array, Array, Array]:
-        probs = jnp.where(value >= 0, self.probs[jnp.arange(value.shape[1]), value], 1.0)
-        log_probs, noise = jnp.log(probs), self._noise()
-        gains = jnp.where(value >= 0, jnp.log(1 + (1 / noise - 1) / jnp.maximum(probs, 1e-12)), 0.0)
-        bases = jnp.where(value >= 0, log_probs + jnp.log(noise), 0.0)
-        return log_probs[..., None], bases, gains[..., None]
+    def _tables(self) -> tuple[Array, Array, Array]:
+        log_probs, noise = jnp.log(jnp.maximum(self.probs, 1e-30)), self._noise()[:, None]
+        gains = jnp.log(1 + (1 / noise - 1) / jnp.maximum(self.probs, 1e-12))
+        return log_probs[..., None], log_probs + jnp.log(noise), gains[..., None]
 
     def _distort(self, key: Array, truth: Array) -> Array:
         return draw_codes(key, self.probs, len(truth))
@@ -114,9 +107,11 @@ class DistortedCategorical(NoisyCopies):
             for x in (records, log_probs.astype(jnp.float32), gains.astype(jnp.float32))
         )
         agree = masks((records[:, :, None] == records[:, None]) & (records[:, None] >= 0))
-        empty = jnp.zeros(items.shape, jnp.uint32), jnp.zeros_like(gains), jnp.ones_like(gains)
+        empty = Evidence.empty(len(gains), items)
         noise = self._noise().astype(jnp.float32)[:, None, None]
-        return _Blocks(noise, jnp.exp(log_probs), log_probs, gains, agree, *empty)
+        return _Blocks(
+            noise, jnp.log(1 / noise - 1), jnp.exp(log_probs), log_probs, gains, agree, empty
+        )
 
     def match_codes(self, value: Array) -> Array:
         return value

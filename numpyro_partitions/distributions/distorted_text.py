@@ -1,5 +1,6 @@
 """Records of text, in which a distorted value may be a misspelling of the true one."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,23 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from numpyro_partitions._checks import check_values, concrete
+from numpyro_partitions._loops import take
 from numpyro_partitions.data.typos import Typos
-from numpyro_partitions.distributions.blocks import bit, pick, sum_fields
+from numpyro_partitions.distributions.blocks import (
+    Evidence,
+    bit,
+    log32,
+    pick,
+    sum_logs,
+    written_out,
+)
 from numpyro_partitions.distributions.likelihood import expand
-from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes, per_field
+from numpyro_partitions.distributions.noisy_copies import (
+    NoisyCopies,
+    draw_codes,
+    look_up,
+    per_field,
+)
 
 
 class _Blocks(NamedTuple):
@@ -22,52 +36,46 @@ class _Blocks(NamedTuple):
     gains: Array  # [items, items, fields, sources, blocks]: of the second, for the first's sources
     log_odds: Array  # [items, fields, sources, blocks]: log(theta (exp(gain) - 1)) of its own
     probs: Array  # [items, fields, sources, blocks]: theta at a value's first candidate, else 0
-    members: Array  # [slots, blocks]: bit masks
-    top: Array  # [fields, slots, blocks]: a cluster's evidence is exp(top) * total
-    total: Array
-
-    def _added(self, item: Array, members: Array) -> Array:
-        """`[fields, sources, slots, blocks]`: logs of what the item adds to the evidence."""
-        gains = self.gains[item][:, :, :, None]
-        return self.log_odds[item][:, :, None] + _sum_over(members, gains)
+    others: Array  # [fields, 1, blocks]: theta of all values that are no candidates
+    afresh: Array  # [fields, 1, 1]: the probability of a fresh value
+    clusters: Evidence
 
     def log_predictive(self, item: Array) -> Array:
-        def term(added: Array, top: Array, total: Array) -> Array:
-            return jnp.log(1 + jnp.exp(added - top[..., None, :, :]).sum(-3) / total)
+        members, logs = self.clusters
+        # The constant factor `afresh` keeps each ratio below 1 / theta.
+        start = self.log_odds[item][:, :, None] + (log32(self.afresh) - logs)[:, None]
 
-        return sum_fields(term, self._added(item, self.members), self.top, self.total)
+        def add_member(other: Array, total: Array) -> Array:
+            gains = take(take(self.gains, item), other)[:, :, None]
+            return total + jnp.where(members & bit(other) > 0, gains, 0)
 
-    def _with(self, slot: Array, members: Array, top: Array, total: Array) -> "_Blocks":
-        return self._replace(
-            members=jnp.where(slot, members, self.members),
-            top=jnp.where(slot, top, self.top),
-            total=jnp.where(slot, total, self.total),
-        )
+        # XLA does not vectorise this sum if it is written out.
+        shares = jnp.exp(lax.fori_loop(0, len(members), add_member, start))
+        seen = written_out(jnp.maximum, self.log_odds[item], 1)[:, None] > -jnp.inf
+        return sum_logs(jnp.where(seen, self.afresh + written_out(jnp.add, shares, 1), 1.0))
 
     def add(self, item: Array, slot: Array) -> "_Blocks":
-        members, top = pick(self.members, slot), pick(self.top, slot)
-        added = self._added(item, members)
-        higher = jnp.maximum(top, added.max(1))
-        total = pick(self.total, slot) * jnp.exp(top - higher)
-        total += jnp.exp(added - higher[:, None]).sum(1)
-        return self._with(slot, members | bit(item), higher, total)
+        members, logs = self.clusters.of(slot)
+        gains = _sum_over(members, self.gains[item][:, :, :, None])
+        added = self.log_odds[item][:, :, None] + gains
+        top = jnp.maximum(logs, written_out(jnp.maximum, added, 1))
+        total = jnp.exp(logs - top) + written_out(jnp.add, jnp.exp(added - top[:, None]), 1)
+        logs = top + log32(total)
+        return self._replace(clusters=self.clusters.set(slot, members | bit(item), logs))
 
     def remove(self, item: Array, slot: Array) -> "_Blocks":
-        members = pick(self.members, slot) & ~bit(item)
+        members = pick(self.clusters.members, slot) & ~bit(item)
         gains = _sum_over(members, self.gains.swapaxes(0, 1))
-        top = gains.max((0, 2))[:, None]
-        share = jnp.exp(-top) * (1 - self.probs.sum((0, 2))[:, None]).clip(0.0)
-        total = jnp.sum(self.probs * jnp.exp(gains - top) + share / gains[:, 0, :, 0].size, (0, 2))
-        return self._with(slot, members, top, total[:, None])
+        top = written_out(jnp.maximum, gains, 2).max(0)[:, None]
+        total = written_out(jnp.add, self.probs * jnp.exp(gains - top), 2).sum(0)[:, None]
+        logs = top + log32(total + jnp.exp(-top) * self.others)
+        return self._replace(clusters=self.clusters.set(slot, members, logs))
 
 
 def _sum_over(members: Array, by_item: Array) -> Array:
-    """Written out, as XLA's reductions over a short axis of a large array are far slower."""
-    terms = (
-        jnp.where(members & (np.uint32(1) << j) > 0, by_item[j], 0)
-        for j in np.arange(len(by_item), dtype=np.uint32)
-    )
-    return sum(terms, jnp.zeros((), by_item.dtype))
+    bits = bit(jnp.arange(len(by_item)))
+    terms = (jnp.where(members & bits[j] > 0, by_item[j], 0) for j in range(len(by_item)))
+    return reduce(jnp.add, terms)
 
 
 class DistortedText(NoisyCopies):
@@ -117,32 +125,28 @@ class DistortedText(NoisyCopies):
         super().__init__(labels, probs, distortion, batch, validate_args)
 
     def _sources(self, value: Array) -> Array:
-        sources = self.sources[jnp.arange(value.shape[1]), value]
-        return jnp.where(value[..., None] >= 0, sources, -1)
+        return look_up(self.sources, value, -1)
 
-    def _cells(self, value: Array) -> tuple[Array, Array, Array]:
-        fields, sources = jnp.arange(value.shape[1]), self._sources(value)
-        noise = self._noise()
+    def _tables(self) -> tuple[Array, Array, Array]:
+        noise, real = self._noise(), self.sources >= 0
         typo = noise * self.typo_share
-        afresh = (noise - typo) * jnp.where(value >= 0, self.probs[fields, value], 1.0)
-        copied = typo[:, None] * self.typo_probs[fields, value]
-        copied += jnp.outer(1 - noise, jnp.arange(sources.shape[-1]) == 0)
-        probs = jnp.where(sources >= 0, self.probs[fields[:, None], sources], 1.0)
-        gains = jnp.where(
-            sources >= 0, jnp.log1p(copied / jnp.maximum(afresh, 1e-30)[..., None]), 0
-        )
-        return jnp.log(probs), jnp.where(value >= 0, jnp.log(afresh), 0.0), gains
+        afresh = jnp.maximum((noise - typo)[:, None] * self.probs, 1e-30)
+        copied = typo[:, None, None] * self.typo_probs
+        copied += (1 - noise[:, None, None]) * (jnp.arange(real.shape[-1]) == 0)
+        log_probs = jnp.log(jnp.maximum(self.probs, 1e-30))
+        log_probs = log_probs[jnp.arange(len(noise))[:, None, None], self.sources]
+        # The gradient of a quotient would overflow where `probs` is padded with zeros.
+        gains = jnp.log(afresh[..., None] + copied) - jnp.log(afresh)[..., None]
+        return jnp.where(real, log_probs, 0.0), jnp.log(afresh), jnp.where(real, gains, 0.0)
 
     def blocks(self, value: Array, items: Array) -> _Blocks:
         records = value[items.ravel()]
-        log_probs, _, gains = self._cells(records)
-        log_probs, gains, sources = (
+        log_probs, _, gains = self._tables()
+        log_odds = log_probs + gains + jnp.log(-jnp.expm1(-gains))
+        tables = (x.astype(jnp.float32) for x in (jnp.exp(log_probs), gains, log_odds))
+        probs, gains, log_odds, sources = (
             jnp.moveaxis(x.reshape(*items.shape, *x.shape[1:]), 1, -1)
-            for x in (
-                log_probs.astype(jnp.float32),
-                gains.astype(jnp.float32),
-                self._sources(records),
-            )
+            for x in (*(look_up(table, records) for table in tables), self._sources(records))
         )
         shared = sum(
             jnp.where(sources[:, None] == sources[:, :, m, None], gains[:, :, m, None], 0)
@@ -150,15 +154,17 @@ class DistortedText(NoisyCopies):
         )
         index = jnp.arange(len(items))
         earlier = (index[:, None] > index)[:, :, None, None, None]
-        first = (gains > 0) & ~jnp.any(earlier & (shared > 0), axis=1)
-        top = jnp.zeros((value.shape[1], *items.shape), jnp.float32)
+        first = (gains > 0) & ~written_out(jnp.logical_or, earlier & (shared > 0), 1)
+        probs = jnp.where(first, probs, 0)
+        others = 1 - written_out(jnp.add, probs, 2).sum(0)[:, None]
+        afresh = jnp.maximum(self._noise() * (1 - self.typo_share), 1e-30)
         return _Blocks(
             jnp.asarray(shared),
-            log_probs + gains + jnp.log(-jnp.expm1(-gains)),
-            jnp.where(first, jnp.exp(log_probs), 0),
-            jnp.zeros(items.shape, jnp.uint32),
-            top,
-            top + 1,
+            jnp.where(gains > 0, log_odds, -jnp.inf),
+            probs,
+            others.clip(0.0),
+            afresh.astype(jnp.float32)[:, None, None],
+            Evidence.empty(len(afresh), items),
         )
 
     def match_codes(self, value: Array) -> Array:

@@ -1,6 +1,6 @@
 """Exchangeable sequences of clusters: priors whose clusters stay small.
 
-Betancourt, Zanella and Steorts (2022), *Random Partition Models for Microclustering Tasks*.
+Betancourt, Zanella and Steorts (2020), *Random Partition Models for Microclustering Tasks*.
 """
 
 import math

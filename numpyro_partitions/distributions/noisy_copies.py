@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from numpyro_partitions._checks import check_values, concrete
 from numpyro_partitions.distributions._batch import draw
+from numpyro_partitions.distributions.blocks import written_out
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood, below_count, expand
 from numpyro_partitions.partitions.grouping import first_equal
 
@@ -62,7 +63,7 @@ class NoisyCopies(ClusterLikelihood):
     def check_value(self, value: Any) -> Array:
         codes, known, probs = super().check_value(value), concrete(value), concrete(self.probs)
         top = self.probs.shape[-1] - 1
-        rule = f"integer codes from 0 to {top}, or -1 where missing"
+        rule = f"integer codes from 0 to {top}, or -1 where missing (subtract 1 from codes from 1)"
         check_values("records", value, _is_code(top), rule)
         if known is not None and probs is not None and not self.batch_shape:
             impossible = (known >= 0) & (probs[np.arange(len(probs)), known.astype(int)] == 0)
@@ -82,9 +83,12 @@ class NoisyCopies(ClusterLikelihood):
         """`[n, fields, sources]`: the true values that each cell points to, or -1."""
         raise NotImplementedError
 
-    def _cells(self, value: Array) -> tuple[Array, Array, Array]:
-        """log theta of each source, the log base of each cell, and the gain of each source."""
+    def _tables(self) -> tuple[Array, Array, Array]:
+        """By field and value: log theta of each source, the log base, and each source's gain."""
         raise NotImplementedError
+
+    def _cells(self, value: Array) -> tuple[Array, ...]:
+        return tuple(look_up(table, value) for table in self._tables())
 
     def _distort(self, key: Array, truth: Array) -> Array:
         """A distorted value for each cell."""
@@ -103,6 +107,13 @@ class NoisyCopies(ClusterLikelihood):
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         return draw(_sample_one, self, key, tuple(sample_shape))
+
+
+def look_up(table: Array, value: Array, missing: int = 0) -> Array:
+    """The entry of `table[field, code]` for each cell of the records."""
+    rows = jnp.arange(len(table), dtype=jnp.int32) * (table.shape[1] + 1) + value + 1
+    table = jnp.concatenate([jnp.full_like(table[:, :1], missing), table], axis=1)
+    return jnp.take(table.reshape(-1, *table.shape[2:]), rows, axis=0, mode="clip")
 
 
 @jax.jit
@@ -125,19 +136,22 @@ def _evidence(
     else:
         gains = jax.ops.segment_sum(gains.ravel(), first, first.size).reshape(gains.shape)
     weights = log_probs + gains
-    top = lax.stop_gradient(jnp.zeros(value.shape).at[labels].max(weights.max(-1)))
+    top = lax.stop_gradient(
+        jnp.zeros(value.shape).at[labels].max(written_out(jnp.maximum, weights, 2))
+    )
     own_top = top[labels, :, None]
     terms = jnp.exp(weights - own_top) - jnp.exp(log_probs - own_top)
-    evidence = top + jnp.log(jnp.exp(-top) + jax.ops.segment_sum(terms.sum(-1), labels, n))
+    totals = jax.ops.segment_sum(written_out(jnp.add, terms, 2), labels, n)
+    evidence = top + jnp.log(jnp.exp(-top) + totals)
     # A long running sum of equal bases would lose the digits that survive the gains.
     bases = bases * counts[..., 0] if gains.shape[-1] == 1 else bases
-    return evidence, jax.ops.segment_sum(bases.sum(1), labels, n), weights
+    return evidence, jax.ops.segment_sum(written_out(jnp.add, bases, 1), labels, n), weights
 
 
 @jax.jit
 def _log_probs(d: NoisyCopies, labels: Array, value: Array, first: Array, counts: Array) -> Array:
     evidence, bases, _ = _evidence(d, labels, value, first, counts)
-    return evidence.sum(1) + bases
+    return written_out(jnp.add, evidence, 1) + bases
 
 
 @jax.jit

@@ -44,7 +44,7 @@ class AutoGibbs(MCMCKernel):
         By default continuous sites start at random near their prior means.
     :param continuous: "nuts" or "metropolis" to use that for every continuous site.
     :param nuts: options for NUTS, such as `{"target_accept_prob": 0.95}`.
-    :param partition_options: `moves`, `num_sweeps` and `block_size` of :class:`PartitionGibbs`.
+    :param partition_options: options of :class:`PartitionGibbs`, such as `block_size`.
     """
 
     def __init__(

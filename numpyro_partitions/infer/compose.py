@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     def checked(self, model: Callable) -> "Settings":
         if not callable(model):
             raise ValueError(f"Pass the model function itself, not a {type(model).__name__}.")
-        if unknown := self.partition.keys() - {"moves", "num_sweeps", "block_size"}:
+        if unknown := self.partition.keys() - inspect.signature(PartitionGibbs).parameters.keys():
             raise ValueError(
                 f"AutoGibbs has no option {min(unknown)}. Those of NUTS go in `nuts={{}}`."
             )

@@ -27,8 +27,8 @@ def configure(num_chains: int = 1, *, x64: bool = False, cache: bool = True) -> 
     numpyro.set_host_device_count(check_count("num_chains", num_chains))
     if x64:
         numpyro.enable_x64()
-    wanted = cache and jax.config.jax_enable_compilation_cache
-    if wanted and not jax.config.jax_compilation_cache_dir:
+    wanted = cache and jax.config.values["jax_enable_compilation_cache"]
+    if wanted and not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):  # no home to write to: run without
             jax.config.update("jax_compilation_cache_dir", str(_cache_folder()))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

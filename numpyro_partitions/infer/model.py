@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, ExpandedDistribution, Independen
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned, with_conditioning
 from numpyro.ops.provenance import eval_provenance
 
+from numpyro_partitions._checks import concrete
 from numpyro_partitions.distributions.constraints import Labels
 from numpyro_partitions.distributions.labelled import Labelled
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood
@@ -155,7 +156,13 @@ def _check_not_repeated(site: Site) -> None:
     d = site["fn"]
     whole = d.base_dist if isinstance(d, ExpandedDistribution) else d
     if not isinstance(whole, ClusterLikelihood | PartitionDistribution):
+        if hasattr(site["value"], "to_numpy"):
+            raise ValueError(
+                f"Site '{site['name']}' is given a {type(site['value']).__name__}, but JAX needs "
+                "an array. Pass `.to_numpy()`."
+            )
         return
+    concrete(site["value"])  # names the cure for values that are no arrays
     datasets = np.shape(site["value"])[: np.ndim(site["value"]) - d.event_dim]
     if site["cond_indep_stack"] and math.prod(datasets) == 1 < math.prod(d.batch_shape):
         raise ValueError(

@@ -1,6 +1,7 @@
 """The kernel for one partition site."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array, lax, random
@@ -10,6 +11,7 @@ from numpyro_partitions._checks import check_count
 from numpyro_partitions.distributions.blocks import MAX_BLOCK_SIZE
 from numpyro_partitions.distributions.partition import Factors
 from numpyro_partitions.infer.block import Block
+from numpyro_partitions.infer.guides import Guides
 from numpyro_partitions.infer.model import Program, Survey, Values, survey
 from numpyro_partitions.infer.moves import general, pairs
 from numpyro_partitions.infer.moves.allocation import allocated_split_merge
@@ -32,15 +34,12 @@ _MANY_ITEMS = 2000
 _SPLITS_PER_SWEEP = 2
 _MAX_GENERAL_STEPS = 1000
 _GAP_STEPS = 10
-_GUIDES = 64
-_GUIDE_LABELS = 2_000_000
 
 
 class PartitionState(NamedTuple):
     z: Values
     rng_key: Array
-    guides: Array | None = None  # partitions from warm-up, which shape the blocks afterwards
-    step: Array | None = None
+    guides: Guides | None = None
 
 
 class PartitionGibbs(Block):
@@ -53,6 +52,8 @@ class PartitionGibbs(Block):
         ones; "reallocate" and "redeal" for any model.
     :param num_sweeps: sweeps over the items in each draw; by default 4 if blocked, otherwise 1.
     :param block_size: items in a block, from 2 to 32. It affects speed, never the posterior.
+    :param proposals: your own moves, each `f(key, labels) -> (labels, log q(back) - log q(forth))`.
+        Each is made 10 times a draw, and accepted by the model's own density.
     """
 
     def __init__(
@@ -62,13 +63,17 @@ class PartitionGibbs(Block):
         moves: Sequence[str] | None = None,
         num_sweeps: int | None = None,
         block_size: int = 16,
+        proposals: Sequence[Callable[[Array, Array], tuple[Array, Array]]] = (),
     ) -> None:
         super().__init__(model)
         known = _PARALLEL + _SEQUENTIAL + _GENERAL
         self._asked = (
             None if moves is None else (moves,) if isinstance(moves, str) else tuple(moves)
         )
-        if self._asked is not None and (not self._asked or set(self._asked) - set(known)):
+        self._proposals = tuple(proposals) if isinstance(proposals, Sequence) else (proposals,)
+        if not all(map(callable, self._proposals)):
+            raise ValueError("`proposals` must be functions of a key and the labels.")
+        if (self._asked == () and not self._proposals) or set(self._asked or ()) - set(known):
             raise ValueError(f"`moves` must name one or more of {known}, not {moves}.")
         self._num_sweeps = None if num_sweeps is None else check_count("num_sweeps", num_sweeps)
         self._block_size = check_count("block_size", block_size, minimum=2)
@@ -85,7 +90,7 @@ class PartitionGibbs(Block):
                 f"The moves {invalid} do not apply to site '{site}'"
                 f"{', because ' + s.obstacle if s.obstacle else ''}. Choose among {valid}."
             )
-        self._moves = self._asked or _best_moves(s, valid)
+        self._moves = _best_moves(s, valid) if self._asked is None else self._asked
         self._planned = program
 
     @property
@@ -102,7 +107,8 @@ class PartitionGibbs(Block):
         uses += [f"'{term}' factorises over items" for term in s.by_item]
         reason = s.obstacle or " and ".join(uses) or "no other site depends on it"
         path = "general" if set(self._moves) <= set(_GENERAL) else "fast"
-        return f"{s.site}: {path} moves ({', '.join(self._moves)}), because {reason}."
+        names = [*self._moves, *(getattr(f, "__name__", "a proposal") for f in self._proposals)]
+        return f"{s.site}: {path} moves ({', '.join(names)}), because {reason}."
 
     def start(self, key: Array, num_warmup: int, values: Values | None, program: Program) -> Any:
         key, for_start = random.split(key)
@@ -120,25 +126,9 @@ class PartitionGibbs(Block):
         labels = jnp.asarray(values[self._structure.site], jnp.int32)
         state = PartitionState({self._structure.site: self._tidy(labels)}, key)
         self._num_warmup = num_warmup
-        count = min(_GUIDES, _GUIDE_LABELS // labels.size, num_warmup // 2)
-        if "blocked" not in self._moves or not count:
+        if set(self._moves).isdisjoint(_PARALLEL):
             return state
-        singletons = jnp.tile(jnp.arange(labels.size, dtype=jnp.int32), (count, 1))
-        return state._replace(guides=singletons, step=jnp.int32(0))
-
-    def _learn(self, state: PartitionState, labels: Array) -> tuple[PartitionState, Array | None]:
-        """Keep draws from the middle half of warm-up, and give them as guides once it is over.
-
-        Blocks must not depend on the current partition. By the end of warm-up they no longer do.
-        """
-        if state.guides is None or state.step is None:
-            return state, None
-        count, n = state.guides.shape
-        first, last = self._num_warmup // 4, 3 * self._num_warmup // 4
-        row = (state.step.clip(first, last) - first) * count // (last - first)
-        guides = state.guides.at[row].set(leaders(labels), mode="drop")
-        ready = jnp.where(state.step >= last, guides, jnp.arange(n, dtype=jnp.int32))
-        return state._replace(guides=guides, step=state.step + 1), ready
+        return state._replace(guides=Guides.start(labels.size, num_warmup))
 
     def _tidy(self, labels: Array) -> Array:
         return labels if self._structure.num_slots else canonical(labels)
@@ -148,35 +138,45 @@ class PartitionGibbs(Block):
         labels = state.z[s.site]
         keys = random.split(key, 3)
         if moves & set(_PARALLEL):
-            state, guides = self._learn(state, labels)
-            labels = self._tidy(self._parallel(keys[0], labels, s.target(program, labels), guides))
+            if state.guides:
+                state = state._replace(guides=state.guides.learn(labels, self._num_warmup))
+            target = s.target(program, labels)
+            labels = self._tidy(self._parallel(keys[0], labels, target, state.guides))
         if moves & set(_SEQUENTIAL):
             labels = self._sequential(keys[1], labels, s.target(program, labels))
-        if moves & set(_GENERAL):
+        if moves & set(_GENERAL) or self._proposals:
             labels = self._general(keys[2], labels, program)
         return state._replace(z={s.site: labels})
 
-    def _parallel(self, key: Array, labels: Array, target: Target, guides: Array | None) -> Array:
+    def _parallel(self, key: Array, labels: Array, target: Target, guides: Guides | None) -> Array:
         fields = describe(target)
         proposers = [move for name, move in _PAIRS.items() if name in self._moves]
         blocked = "blocked" in self._moves
         sweeps = self._num_sweeps or 4
+        partitions = guides.ready(self._num_warmup) if guides else None
+        size = guides.size if guides else jnp.float32(2)
 
         def pair_move(key: Array, labels: Array, factors: Factors, order: Array) -> Array:
-            for_kind, for_proposal, for_test = random.split(key, 3)
+            for_kind, for_partners, for_proposal, for_test = random.split(key, 4)
             kind = random.randint(for_kind, (), 0, len(proposers))
-            proposal = lax.switch(kind, proposers, for_proposal, labels, order, fields.codes)
+            partners = pairs.partners(for_partners, order, 2 * size)
+            proposal = lax.switch(kind, proposers, for_proposal, labels, partners, fields.codes)
             return pairs.decide(for_test, labels, proposal, target, factors)
 
         def sweep(labels: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
             turn, (for_order, for_blocks, for_pairs) = inputs
-            order = random_order(for_order, fields, guides)
+            order = random_order(for_order, fields, partitions)
             if blocked:
                 labels = blocked_gibbs(for_blocks, labels, target, factors, order, self._block_size)
-            if proposers:  # these cost about a blocked sweep, and matter less
-                due = (turn % 4 == 0) | (not blocked)
-                arguments = for_pairs, labels, factors, order
-                labels = lax.cond(due, lambda: pair_move(*arguments), lambda: labels)
+            if proposers:
+                # One costs about a blocked sweep, and matters less until clusters outgrow blocks.
+                count = jnp.where(4 * size > self._block_size, 3, (turn % 4 == 0) | (not blocked))
+                labels = lax.fori_loop(
+                    0,
+                    count,
+                    lambda i, z: pair_move(random.fold_in(for_pairs, i), z, factors, order),
+                    labels,
+                )
             return labels, None
 
         key, for_factors = random.split(key)
@@ -212,6 +212,7 @@ class PartitionGibbs(Block):
             steps[general.redeal] = _GAP_STEPS + (
                 count // 4 if set(self._moves) <= set(_GENERAL) else 0
             )
+        steps |= {partial(general.own, f): _GAP_STEPS for f in self._proposals}
 
         def log_density(labels: Array) -> Array:
             return program.log_density({s.site: labels}, s.terms)

@@ -18,13 +18,14 @@ from numpyro_partitions.infer.model import Program, Site, Survey, Values, log_te
 from numpyro_partitions.partitions.labels import as_labels
 
 _ATTEMPTS = 50
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def run_now(function: Callable[[], Any]) -> Any:
     """`function()` as real arrays even while chains are traced, or None if the data are traced."""
     if any(isinstance(x, jax.core.Tracer) for x in jax.make_jaxpr(function)().consts):
         return None
-    return jax.jit(function).lower().compile()()
+    return jax.jit(function).lower().compile(_QUICK_TO_COMPILE)()
 
 
 def init_near_mean(site: Site) -> Array | None:
@@ -85,8 +86,15 @@ class Starter:
     def __init__(
         self, program: Program, survey: Survey, strategy: Callable, alone: Collection[str] = ()
     ) -> None:
-        self._program, self._survey, self._strategy, self._alone = program, survey, strategy, alone
-        self._search = jax.jit(self._search_traced)
+        self._program, self.survey, self._strategy, self._alone = program, survey, strategy, alone
+        self._nested = jax.jit(self._search_traced)
+        self._once = jax.jit(self._search_traced, compiler_options=_QUICK_TO_COMPILE)
+
+    def _search(self, key: Array, given: Values) -> tuple[Values, Values]:
+        """It runs once for each chain, so it is not worth optimising unless it is traced."""
+        inputs = jax.tree.leaves((key, given, jax.device_put(0)))  # the last is traced under `jit`
+        traced = any(isinstance(x, jax.core.Tracer) for x in inputs)
+        return (self._nested if traced else self._once)(key, given)
 
     def _attempt(self, key: Array, attempt: Array, given: Values) -> tuple[Values, Values]:
         chosen = set()
@@ -100,15 +108,15 @@ class Starter:
                 value = _first_labels(site, attempt, name in self._alone)
             if value is None:
                 value = site["fn"](**site["kwargs"])
-            return checked(name, value, self._survey)
+            return checked(name, value, self.survey)
 
         sites = self._program.trace({}, fill, random.fold_in(key, attempt))
-        values = {name: sites[name]["value"] for name in self._survey.shapes}
+        values = {name: sites[name]["value"] for name in self.survey.shapes}
         needed = {
             name: labels
             for d in (site["fn"] for site in sites.values())
             if isinstance(d, ClusterLikelihood) and (labels := d.start()) is not None
-            for name in self._survey.labels.keys() - chosen
+            for name in self.survey.labels.keys() - chosen
             if d.labels is values[name]
         }
         if needed:
@@ -138,10 +146,10 @@ class Starter:
         return {name: float(score) for name, score in scores.items()}
 
     def __call__(self, key: Array, given: Values | None) -> Values:
-        given = {name: checked(name, v, self._survey) for name, v in (given or {}).items()}
+        given = {name: checked(name, v, self.survey) for name, v in (given or {}).items()}
         values, scores = self._search(key, given)
         if concrete(scores) is None and not given:  # parallel chains: check a stand-in
-            scores = run_now(lambda: self._search(random.key(0), {})[1])
+            scores = run_now(lambda: self._nested(random.key(0), {})[1])
         if scores is not None and concrete(scores) is not None:
             _check_scores(scores)
         return values

@@ -23,6 +23,7 @@ def as_labels(
         raise ValueError(
             f"`{name}` must have one label for each of {num_items or 'one or more'} items on its "
             f"last axis, but its shape is {labels.shape}."
+            + (" Pass one column, such as `table['z']`." if labels.shape[1:] == (1,) else "")
         )
     # Slots may have a meaning, such as an order, which recoding would lose.
     cure = "subtract 1 from labels that start at 1"

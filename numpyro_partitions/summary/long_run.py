@@ -26,7 +26,7 @@ _DIFFERENCES = {
 
 def sample_long(
     kernel: AutoGibbs,
-    key: Array,
+    rng_key: Array,
     *args: Any,
     num_warmup: int,
     num_samples: int,
@@ -61,16 +61,17 @@ def sample_long(
     stored = files.load(path) if path and path.exists() else None
     header: dict[str, Any] = {
         "data": files.fingerprint((args, kwargs)),
-        "start": files.fingerprint((random.key_data(key), init_params)),
+        "start": files.fingerprint((random.key_data(rng_key), init_params)),
         "settings": settings,
     }
     if path and stored:
         _compare(path, stored[0], header)
 
     starts = [
-        kernel.init(k, num_warmup, init_params, args, kwargs) for k in random.split(key, num_chains)
+        kernel.init(k, num_warmup, init_params, args, kwargs)
+        for k in random.split(rng_key, num_chains)
     ]
-    sites = list(kernel._starter._survey.labels)
+    sites = list(kernel._starter.survey.labels)
     if len(sites) != 1:
         raise ValueError(
             f"`sample_long` needs one partition site, not {sites}. Use `MCMC` instead."

@@ -2,12 +2,14 @@
 
 import json
 
+from jax import random
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
 
 from numpyro_partitions import distributions as pdist
+from numpyro_partitions.distributions.blocks import log32
 from numpyro_partitions.infer import PartitionGibbs, partition_gibbs
 from numpyro_partitions.infer.moves import pairs
 from tests.core.six_records import PROBS, RECORDS, linkage
@@ -46,6 +48,29 @@ def test_blocked_gibbs_on_many_fields():
         numpyro.sample("x", wide, obs=np.tile(RECORDS, 2))
 
     Trial(PartitionGibbs(model, moves=["blocked"])).assert_invariant()
+
+
+def test_a_users_proposal_keeps_the_posterior():
+    def swap(key, labels):
+        pair = random.randint(key, (2,), 0, labels.size)
+        return labels.at[pair].set(labels[pair[::-1]]), 0.0
+
+    kernel = PartitionGibbs(linkage(), moves=(), proposals=[swap])
+    Trial(kernel).assert_invariant()
+    assert "swap" in kernel.explain()
+    with pytest.raises(ValueError, match="must return a pair"):
+        Trial(PartitionGibbs(linkage(), moves=(), proposals=[lambda key, z: z])).assert_invariant()
+
+
+def test_the_quick_logarithm_is_right_to_rounding_error():
+    x = np.geomspace(1e-37, 1e38, 10_001).astype(np.float32)
+    np.testing.assert_allclose(log32(x), np.log(x.astype(float)), rtol=3e-7, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_pair_moves_after_a_warm_up_on_large_clusters():
+    model = linkage(lambda: pdist.CRP(6, 0.3), 0.6)
+    Trial(PartitionGibbs(model, block_size=2, num_sweeps=1), 5000, warmup=20).assert_invariant()
 
 
 def test_a_move_without_its_hastings_term_fails(monkeypatch):

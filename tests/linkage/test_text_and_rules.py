@@ -66,6 +66,20 @@ def test_text_is_normalised_and_drawn_exactly():
     assert_matches(d.sample(random.key(0), (20_000,)), states, probs)
 
 
+def test_text_has_a_gradient_where_probs_are_padded():
+    records = data.encode_records(NAMES.assign(few=["Al", "Ali", "Al", None, "Al", "Al"]))
+    typos, labels = data.find_typos(records), np.array([0, 0, 0, 3, 3, 5])
+
+    @jax.jit
+    @jax.value_and_grad
+    def log_prob(x):
+        return pdist.DistortedText(labels, records.probs, x[0], typos, x[1]).log_prob(records.codes)
+
+    x, step = np.array([0.3, 0.6]), np.diag([0.01, 0.01])
+    slopes = [(log_prob(x + h)[0] - log_prob(x - h)[0]) / 0.02 for h in step]
+    np.testing.assert_allclose(log_prob(x)[1], slopes, rtol=0.01)
+
+
 @slow
 def test_contract():
     def make(beta, share):

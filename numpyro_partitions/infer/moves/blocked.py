@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from numpyro_partitions._loops import take
 from numpyro_partitions.distributions.blocks import Blocks, fold
 from numpyro_partitions.distributions.partition import Factors
+from numpyro_partitions.infer.hoist import hoist
 from numpyro_partitions.infer.moves.target import Target, correct, log_join
 from numpyro_partitions.partitions.labels import tally
 
@@ -16,6 +17,12 @@ from numpyro_partitions.partitions.labels import tally
 _CELLS = 4095
 #: Inside `jax.shard_map`, the blocks are shared out over the mesh axis of this name.
 AXIS = "blocks"
+
+
+def _predictive(blocks: Blocks, item: Array) -> Array:
+    """The branch is always taken. It keeps XLA from fusing loops into one too long to vectorise."""
+    shape = jax.eval_shape(blocks.log_predictive, item)
+    return lax.cond(item >= 0, blocks.log_predictive, lambda _: jnp.zeros_like(shape), item)
 
 
 def _sweep(target: Target, join: Array, items: Array, slots: Array, uniforms: Array) -> Array:
@@ -30,7 +37,7 @@ def _sweep(target: Target, join: Array, items: Array, slots: Array, uniforms: Ar
         old = slots[item]
         sizes -= index == old
         trackers = [blocks.remove(item, index == old) for blocks in trackers]
-        fit = sum((blocks.log_predictive(item) for blocks in trackers), jnp.float32(0))
+        fit = sum((_predictive(blocks, item) for blocks in trackers), jnp.float32(0))
         vacant = fold(jnp.min, jnp.where(sizes == 0, index, len(items)))
         prior = jnp.where((sizes > 0) | (index == vacant), join[sizes], -jnp.inf)
         # Using `fit` twice keeps XLA from fusing it into the look-up, which is not vectorised.
@@ -95,7 +102,8 @@ def blocked_gibbs(
         random.uniform(for_items, (count, width), jnp.float32), [(0, len(blocks) - count), (0, 0)]
     )
     inputs = tuple(x.reshape(shards, -1, lanes, width).swapaxes(2, 3) for x in (blocks, uniforms))
-    results = lax.map(some_blocks, take(inputs, lax.axis_index(AXIS) if shards > 1 else 0))
+    inputs = take(inputs, lax.axis_index(AXIS) if shards > 1 else 0)
+    results = lax.map(hoist(some_blocks, take(inputs, 0)), inputs)
     if shards > 1:
         results = lax.all_gather(results, AXIS)
     moved, old, new = (x.swapaxes(-1, -2).reshape(-1, width)[:count] for x in results)

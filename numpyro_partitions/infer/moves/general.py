@@ -75,6 +75,20 @@ def redeal(key: Array, labels: Array, num_slots: int | None) -> tuple[Array, Arr
     return proposed.astype(jnp.int32), log_q(old_hand, old_leaders) - log_q(new_hand, leaders)
 
 
+def own(propose: Callable, key: Array, labels: Array, num_slots: int | None) -> tuple[Array, Array]:
+    """A user's proposal. Labels out of range are rejected, as JAX would clamp them."""
+    result = propose(key, labels)
+    shapes = [jnp.shape(x) for x in result] if isinstance(result, tuple) else None
+    if shapes != [labels.shape, ()] or not jnp.issubdtype(result[0].dtype, jnp.integer):
+        raise ValueError(
+            f"A proposal must return a pair: {labels.size} integer labels, and the one number "
+            "log q(back) - log q(forth), which is 0 for a symmetric move."
+        )
+    proposed, log_ratio = result[0].astype(jnp.int32), jnp.asarray(result[1], float)
+    valid = jnp.all((proposed >= 0) & (proposed < (num_slots or labels.size)))
+    return jnp.where(valid, proposed, labels), log_ratio
+
+
 def metropolis(
     key: Array,
     labels: Array,

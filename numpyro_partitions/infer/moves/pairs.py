@@ -41,10 +41,19 @@ def _winners(priorities: Array, cells: Array) -> Array:
     return jnp.where(top < 0, -1, top & ((1 << n.bit_length()) - 1))
 
 
-def _anchors(labels: Array, order: Array, uniforms: Array) -> tuple[Array, Array, Array]:
-    """Pair each item with the next in `order`. Gives each item's group and its two anchors."""
+def partners(key: Array, order: Array, reach: Array) -> Array:
+    """For each item, one up to about `reach` places later in `order`.
+
+    In a large cluster the next item is nearly always a mate, which would leave no pair to merge.
+    """
+    n = order.size
+    gaps = (reach ** random.uniform(key, (n,), jnp.float32)).astype(jnp.int32)
+    return jnp.zeros_like(order).at[order].set(order[(jnp.arange(n, dtype=jnp.int32) + gaps) % n])
+
+
+def _anchors(labels: Array, partner: Array, uniforms: Array) -> tuple[Array, Array, Array]:
+    """Each item's group and its two anchors."""
     n = labels.size
-    partner = jnp.zeros_like(order).at[order].set(jnp.roll(order, -1))
     priorities = _priorities(uniforms)
     mask = (1 << n.bit_length()) - 1
     top = jnp.full(n, -1, jnp.int32).at[labels].max(priorities).at[labels[partner]].max(priorities)
@@ -58,11 +67,11 @@ def _by_group(values: Array, group: Array) -> Array:
     return jax.ops.segment_sum(values, group, group.size, mode="drop")
 
 
-def split_merge(key: Array, labels: Array, order: Array, codes: Array) -> Proposal:
+def split_merge(key: Array, labels: Array, partner: Array, codes: Array) -> Proposal:
     """Split a cluster about two anchors; or merge the anchors' clusters, or deal them afresh."""
     items = jnp.arange(labels.size, dtype=jnp.int32)
     ranks, coins, leans, sides = random.uniform(key, (4, labels.size), minval=1e-7)
-    group, first, second = _anchors(labels, order, ranks)
+    group, first, second = _anchors(labels, partner, ranks)
     together = labels[first] == labels[second]
     merge = ~together & (coins[first] < 0.5)
 
@@ -85,7 +94,7 @@ def split_merge(key: Array, labels: Array, order: Array, codes: Array) -> Propos
     return Proposal(proposed, group, _by_group(back - forth + choice, group))
 
 
-def chaperones(key: Array, labels: Array, order: Array, codes: Array) -> Proposal:
+def chaperones(key: Array, labels: Array, partner: Array, codes: Array) -> Proposal:
     """Reallocate one member of two chaperones' clusters, leaving no child without a chaperone.
 
     Miller et al. (2015), *Microclustering: when the cluster sizes grow sublinearly*.
@@ -93,7 +102,7 @@ def chaperones(key: Array, labels: Array, order: Array, codes: Array) -> Proposa
     n = labels.size
     items = jnp.arange(n, dtype=jnp.int32)
     ranks, picks = random.uniform(key, (2, n))
-    group, first, second = _anchors(labels, order, ranks)
+    group, first, second = _anchors(labels, partner, ranks)
     is_chaperone = (items == first) | (items == second)
     mover = _winners(_priorities(jnp.where(is_chaperone, picks**0.25, picks) * 0.999), group)[first]
     together = labels[first] == labels[second]
@@ -108,7 +117,7 @@ def chaperones(key: Array, labels: Array, order: Array, codes: Array) -> Proposa
     return Proposal(proposed, jnp.where(possible, group, n), jnp.zeros(n))
 
 
-def detach(key: Array, labels: Array, order: Array, codes: Array) -> Proposal:
+def detach(key: Array, labels: Array, _: Array, codes: Array) -> Proposal:
     """Let items leave their clusters, or join any cluster at all if they are alone.
 
     The other moves pair similar items, so they are slow to undo a link between unlike ones.
