@@ -87,7 +87,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--count", help="the name of that column")
     parser.add_argument("--out", help="a file for every player's tier probabilities")
     parser.add_argument(
-        "--samples", "--draws", type=int, default=1000, help="per chain, after as much warm-up"
+        "--samples", type=int, default=1000, help="per chain, after as much warm-up"
     )
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()

@@ -60,9 +60,7 @@ def main() -> None:
     parser.add_argument("--undirected", action="store_true", help="ties have no direction")
     cols = {"metavar": "COLS", "type": lambda s: [c.strip() for c in s.split(",")], "default": []}
     parser.add_argument("--match", **cols, action="extend", help="attributes for homophily")
-    parser.add_argument(
-        "--samples", "--draws", type=int, default=1000, help="per chain; 0 for the MLE alone"
-    )
+    parser.add_argument("--samples", type=int, default=1000, help="per chain; 0 for the MLE alone")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if len(args.files) not in (0, 2) or (not args.files and (args.undirected or args.match)):

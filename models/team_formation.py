@@ -126,7 +126,7 @@ def main() -> None:
     add("--diff", **cols, action="extend", help="columns of numbers, comma-separated")
     add("--sizes", nargs=2, type=int, metavar=("MIN", "MAX"), help="allowed; by default as seen")
     add("--plot", metavar="FILE", help="save the goodness-of-fit figure, as .png, .pdf or .svg")
-    add("--samples", "--draws", type=int, default=1500, help="per chain; 0 for the MLE alone")
+    add("--samples", type=int, default=1500, help="per chain; 0 for the MLE alone")
     add("--seed", type=int, default=0)
     args = parser.parse_args()
     if args.ties and not args.people:

@@ -4,6 +4,7 @@ from collections.abc import Container
 import contextlib
 import os
 from typing import Any
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,15 @@ import pandas as pd
 from numpyro_partitions.data.table import as_frame, as_text
 
 
+def _id(cell: Any) -> str:
+    return "" if pd.isna(cell) else unicodedata.normalize("NFC", as_text(cell).strip())
+
+
 def _read(path: Any, ids: Container[str]) -> pd.DataFrame:
     """The rows of a file, whose first line is a tie too if it holds ids."""
     with contextlib.suppress(ValueError):  # as from a title, which the second reading skips
         rows = as_frame(path, text=True, header=False)
-        if all(str(cell).strip() in ids for cell in rows.iloc[0]):
+        if all(_id(cell) in ids for cell in rows.iloc[0]):
             return rows
     return as_frame(path, allow_empty=True, text=True)
 
@@ -30,8 +35,8 @@ def read_ties(table: Any, ids: Any) -> np.ndarray:
     [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
     """
     ids = pd.Series(ids)
-    place = {as_text(name): row for row, name in enumerate(ids)}
-    if ids.isna().any() or len(place) < len(ids):
+    place = {_id(name): row for row, name in enumerate(ids)}
+    if "" in place or len(place) < len(ids):
         raise ValueError(f"Column {ids.name or 'ids'!r} must give each person an id of their own.")
     is_file = isinstance(table, str | os.PathLike)
     source = table if is_file else "the table of ties"
@@ -40,8 +45,7 @@ def read_ties(table: Any, ids: Any) -> np.ndarray:
         raise ValueError(f"Ties need two columns of ids, but {source} has {list(pairs)}.")
     ties = np.zeros((len(ids), len(ids)))
     for row, pair in enumerate(pairs.to_numpy(), 1):
-        names = ["" if pd.isna(name) else as_text(name).strip() for name in pair]
-        names = [name if name in place else name.removesuffix(".0") for name in names]
+        names = [name if name in place else name.removesuffix(".0") for name in map(_id, pair)]
         if unknown := [name for name in names if name not in place]:
             raise ValueError(f"Row {row} of {source} has {unknown[0]!r}, which is no person's id.")
         first, second = (place[name] for name in names)

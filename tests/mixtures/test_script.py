@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from numpyro_partitions.data import read_table
+from tests.in_process import run_script
 from tests.scripts import finish, start
 
 
@@ -19,3 +20,18 @@ def test_a_users_table_is_clustered_and_written_back(tmp_path):
     assert "59 complete rows of 60 on x\n" in output and "against g: 1.000" in output
     result = read_table(tmp_path / "out.csv")
     assert result["id"].tolist() == list(range(60)) and result["cluster"].isna().sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--columns", "x, yy"], "No column 'yy'"),
+        (["--columns", "X,name"], "'name' must hold numbers"),
+        (["--truth", "nmae"], "Did you mean 'name'"),
+        (["--plot", "links.csv"], "End it in .png"),
+    ],
+)
+def test_bad_input_ends_in_one_line(tmp_path, options, message):
+    (tmp_path / "in.csv").write_text("x,name\n1,a\n2,b\n")
+    with pytest.raises(SystemExit, match=message):
+        run_script("mixture.py", tmp_path / "in.csv", *options)

@@ -230,6 +230,10 @@ def test_ties_with_and_without_a_header(tmp_path, text):
     assert np.argwhere(read_ties(tmp_path / "ties.csv", [7, 8, 9])).tolist() == [[0, 2], [2, 0]]
 
 
+def test_ids_match_in_either_unicode_form():
+    assert read_ties({"a": ["Mu\u0308ller"], "b": ["bo"]}, ["bo", "Müller"]).sum() == 2
+
+
 def test_a_figures_file_is_checked_before_the_run(tmp_path):
     check_outputs([None], [None], figure=tmp_path / "fit.PDF")
     with pytest.raises(ValueError, match=r"End it in \.png"):
