@@ -32,3 +32,8 @@ def test_examples_run(page, tmp_path):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+)", page.read_text())
     assert [t for t in targets if not (page.parent / t).exists()] == []
+
+
+def test_the_site_lists_every_page():
+    listed = (ROOT / "docs" / "index.md").read_text().splitlines()
+    assert [page.stem for page in PAGES[1:] if page.stem not in [*listed, "index"]] == []

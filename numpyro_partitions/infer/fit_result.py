@@ -36,7 +36,9 @@ class FitResult:
     (22.0, array([0.2]))
     """
 
+    #: The name of each coefficient.
     names: list[str]
+    #: The estimates.
     coef: np.ndarray
     #: The inverse of the observed information, which includes any penalty.
     cov: np.ndarray
@@ -44,6 +46,7 @@ class FitResult:
     log_likelihood: float
     #: The sample size in the BIC.
     num_observations: int
+    #: Whether the search reached a single maximum.
     converged: bool = True
     #: Along it the likelihood rises for ever; None if the MLE exists.
     direction: np.ndarray | None = None
@@ -68,10 +71,12 @@ class FitResult:
 
     @property
     def se(self) -> np.ndarray:
+        """The standard errors."""
         return np.sqrt(np.diag(self.cov))
 
     @property
     def mle_exists(self) -> bool:
+        """False if the results are those of a limit."""
         return self.direction is None
 
     @property
@@ -81,15 +86,18 @@ class FitResult:
 
     @property
     def df(self) -> float:
+        """The number of free coefficients, or for a penalised fit the effective number."""
         free = len(self.names) - len(self.fixed)
         return free if self.effective_df is None else self.effective_df
 
     @property
     def aic(self) -> float:
+        """2 df - 2 log L."""
         return 2 * self.df - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """df log(`num_observations`) - 2 log L."""
         return float(np.log(self.num_observations)) * self.df - 2 * self.log_likelihood
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
