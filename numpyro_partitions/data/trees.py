@@ -5,6 +5,7 @@ import difflib
 import gzip
 import os
 from pathlib import Path
+import re
 from typing import Any
 import unicodedata
 import zlib
@@ -15,11 +16,12 @@ import pandas as pd
 from numpyro_partitions.data._newick import parse_trees
 from numpyro_partitions.data._rows import decode
 from numpyro_partitions.data.forest import UNKNOWN, Forest, Tree
-from numpyro_partitions.data.table import FilePath, as_frame, as_text, require_columns
+from numpyro_partitions.data.table import FilePath, as_frame, as_text, find_column
 
-_STATES = dict.fromkeys(["1", "1.0", "1,0", "true", "yes", "present"], 1)
-_STATES |= dict.fromkeys(["0", "0.0", "0,0", "false", "no", "absent"], 0)
+_STATES = dict.fromkeys(["1", "true", "yes", "present"], 1)
+_STATES |= dict.fromkeys(["0", "false", "no", "absent"], 0)
 _STATES |= dict.fromkeys(["", "-1", "9", "na", "n/a", "nan", "?"], UNKNOWN)  # aphylo writes 9
+_ZERO_DECIMALS = re.compile(r"(?<=\d)([.,]0{1,2})?(e\+?0+)?$")
 
 
 def read_trees(
@@ -30,6 +32,7 @@ def read_trees(
     leaf: str = "leaf",
     function: str | None = None,
     state: str = "state",
+    encoding: str | None = None,
 ) -> Forest:
     """Read Newick or NHX trees, plain or gzipped, and join them to a table of annotations.
 
@@ -44,6 +47,7 @@ def read_trees(
     :param annotations: a path or a data frame, whose columns the keywords name. A state is 1 for
         present, 0 for absent, or empty. One tree needs no ``tree`` column.
     :param function: by default ``"function"`` or ``"go_term"``, if there is such a column.
+    :param encoding: of files that are not UTF-8 and have no byte-order mark.
 
     >>> table = {"leaf": ["mouse", "fly"], "state": [1, 0]}
     >>> read_trees("((human,mouse),fly)[&&NHX:D=Y];", table).annotations
@@ -51,7 +55,7 @@ def read_trees(
     """
     known: dict[str, Tree] = {}
     for source in [trees] if isinstance(trees, str | os.PathLike) else trees:
-        for own in _read(source):
+        for own in _read(source, encoding):
             if known.setdefault(own.name, own) is not own:
                 raise ValueError(
                     f"Two trees are named {own.name!r}. Name each in a tag after its last ')', "
@@ -60,14 +64,13 @@ def read_trees(
     if annotations is None:
         return Forest(list(known.values()), ["function"] * len(known))
 
-    table = as_frame(annotations, text=True)
-    if function is None:
-        function = _function_column(table, [tree, leaf, state])
-    if tree not in table and len(known) == 1:
+    table = as_frame(annotations, text=True, encoding=encoding)
+    if len(known) == 1 and tree.casefold() not in table.columns.astype(str).str.casefold():
         table[tree] = next(iter(known))
-    if function is None:
+    tree, leaf, state = (find_column(table, name) for name in (tree, leaf, state))
+    if (function := function or _function_column(table, [tree, leaf, state])) is None:
         table[function := "function"] = "function"
-    columns = require_columns(table, [tree, function, leaf, state])
+    columns = [tree, find_column(table, function), leaf, state]
     cells = table[columns].astype(object).map(lambda x: "" if pd.isna(x) else _normal(as_text(x)))
     for name in columns[:3]:
         if (empty := (cells[name] == "").to_numpy()).any():
@@ -86,7 +89,6 @@ def _function_column(table: pd.DataFrame, used: list[str]) -> str | None:
                 return str(column)
     # To pool the functions of a column that we did not recognise would be a silent misreading.
     if others := [column for column in table if column not in used and column != ""]:
-        require_columns(table, used[1:])
         raise ValueError(
             f"Which of the columns {others} names the function? Call it 'function', or pass "
             "`function=`. If there is just one function, remove these columns."
@@ -94,7 +96,7 @@ def _function_column(table: pd.DataFrame, used: list[str]) -> str | None:
     return None
 
 
-def _read(source: FilePath) -> list[Tree]:
+def _read(source: FilePath, encoding: str | None) -> list[Tree]:
     text = isinstance(source, str) and source.lstrip().startswith(("(", "["))
     text = text and not os.path.exists(source)
     path = Path("the text" if text else source).expanduser()
@@ -105,7 +107,9 @@ def _read(source: FilePath) -> list[Tree]:
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
         if data.startswith(b"PK\x03\x04"):
             raise ValueError("it is a workbook or a zip archive. Trees are read from Newick text.")
-        return parse_trees(_normal(decode(data, None)), Path(path.name.removesuffix(".gz")).stem)
+        return parse_trees(
+            _normal(decode(data, encoding)), Path(path.name.removesuffix(".gz")).stem
+        )
     except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"Cannot read {path.name}: {error}") from None
 
@@ -133,7 +137,7 @@ def _join(trees: dict[str, Tree], rows: Iterable[tuple[str, ...]]) -> Forest:
                 f"{where} names leaf {leaf!r}, but tree {name!r} has no such leaf. "
                 + _hint(leaf, places[name])
             )
-        if (state := _STATES.get(text.casefold())) is None:
+        if (state := _STATES.get(_ZERO_DECIMALS.sub("", text.casefold()))) is None:
             raise ValueError(
                 f"{where} gives leaf {leaf!r} of tree {name!r} the state {text!r}. Use 1 for "
                 "present, 0 for absent, or an empty cell."

@@ -37,7 +37,8 @@ class Families:
                 parents = np.broadcast_to(parent, (len(offspring), len(parent)))
                 values = [term.evaluate(parents, offspring, EVENTS[event]) for term in terms]
                 found.append(distinct_rows(values))
-        longest, units = max(len(distinct) for distinct, _ in found), np.arange(len(found))
+        longest = max(len(distinct) for distinct, _ in found)
+        units = np.arange(len(found), dtype=np.int32)  # the same in both of JAX's precisions
         statistics = np.zeros((len(units), longest, len(terms)))
         log_counts = np.full((len(units), longest), -np.inf)
         rows = np.full((states, states**most, len(kinds)), log_counts.size, np.int32)

@@ -59,7 +59,7 @@ class Prediction(NamedTuple):
 def state_bits(forest: Forest) -> np.ndarray:
     """Which functions each state has."""
     count = forest.functions[:1].size
-    return np.arange(2**count)[:, None] >> np.arange(count) & 1
+    return (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(np.int32)
 
 
 def informative_nodes(forest: Forest, annotated: bytes | None) -> np.ndarray:

@@ -83,9 +83,10 @@ def fit_trees(
 
     Optax's L-BFGS runs in float64 from several starts. The best maximum is kept, and
     ``diagnostics["maxima"]`` lists the heights of all. ``model`` is the fitted distribution.
-    Free mislabelling probabilities are at most 1/2, since
-    exchanging "present" and "absent" in all true states would leave the likelihood unchanged.
-    Estimates on a boundary have no standard error, and a `FitWarning` names them.
+
+    Free mislabelling probabilities are at most 1/2, since exchanging "present" and "absent" in all
+    true states would leave the likelihood unchanged. Gain and loss at an event that no tree has
+    are held at zero. Estimates on a boundary have no standard error, and a `FitWarning` names them.
 
     :param prior: for the MAP estimate, NumPyro distributions by argument, as in
         ``{"gain": Beta(np.array([9, 2]), np.array([2, 9])), "root": Beta(2, 9)}``.
@@ -136,6 +137,11 @@ def _pose(
             raise ValueError(
                 f"The prior of `{name}` must be a distribution of {sizes[name]} values."
             )
+    if terms is None:
+        events = forest.nodes["duplication"][~forest.nodes["leaf"]]
+        absent = [e for e, seen in zip(EVENTS, [events, ~events], strict=True) if not seen.any()]
+        unused = {f"{n}.{e}": 0.0 for n in ("gain", "loss") if n not in prior for e in absent}
+        fixed = {**unused, **fixed}
     if len(fixed) == len(names):
         raise ValueError("Every parameter is fixed. For the likelihood alone, use `log_prob`.")
     scale = np.append(np.ones(len(names) - 3), [0.5, 0.5, 1.0])

@@ -1,0 +1,68 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+from numpyro_partitions.data.forest import Forest
+from numpyro_partitions.data.trees import read_trees
+from numpyro_partitions.distributions.tree_annotations import JointTreeAnnotations
+from numpyro_partitions.infer.fit_result import FitWarning
+from numpyro_partitions.infer.trees import fit_trees
+from numpyro_partitions.terms import transition
+from tests.trees import helpers
+
+EXACT_LABELS = {"mislabel.false_present": 0, "mislabel.false_absent": 0}
+
+
+def test_a_star_is_a_binomial_and_lengths_give_a_rate():
+    # The root has the function, and each of 20 branches of length 2 loses it with 1 - exp(-2 rate).
+    stars = read_trees("(a:2,b:2,c:2,d:2,e:2);" * 4)
+    forest = stars.with_annotations(np.arange(5) >= np.array([[0], [1], [2], [2]]))
+    fixed = {"gain.speciation": 0, "root": 1}  # and the parameters of duplications are not used
+    fit = fit_trees(forest, fixed=fixed | EXACT_LABELS, rates=True)
+    assert fit.converged and fit.df == 1 and np.isnan(np.delete(fit.se, 3)).all()
+    np.testing.assert_allclose(fit.coef[3], -np.log(0.75) / 2, rtol=1e-6)
+    np.testing.assert_allclose(fit.se[3], np.sqrt(0.25 * 0.75 / 20) / (2 * 0.75), rtol=1e-5)
+    lost = 20 * -np.expm1(-2 * fit.bootstrap(20)["loss.speciation"])
+    assert lost.std() > 0.5
+    np.testing.assert_allclose(lost, lost.round(), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_joint_coefficients_are_recovered():
+    forest = Forest(Forest.simulate(150, 16, duplication=0.5).trees, [["A", "B"]] * 150)
+    terms = [transition.gains(), transition.losses()]
+    terms += [transition.subfunctionalization(event="duplication")]
+    truth = JointTreeAnnotations(forest, terms, [-2.5, -2.5, 3.0], [0.05, 0.05], 0.8)
+    forest = forest.with_annotations(jax.jit(truth.sample)(jax.random.key(0)))
+    fit = fit_trees(forest, terms, num_starts=3)
+    assert np.all(np.abs(fit.coef - [-2.5, -2.5, 3.0, 0.05, 0.05, 0.8]) < 4 * fit.se)
+    assert fit.se.max() < 0.5
+
+
+@pytest.mark.exhaustive
+def test_parameters_that_the_data_say_nothing_about():
+    forest = read_trees("(a,b);").with_annotations([[1, 0]])
+    with pytest.warns(FitWarning, match="did not reach a single maximum"):
+        assert not fit_trees(forest, num_starts=1).converged
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fixed": {"psi": 0}}, "keys among"),
+        ({"fixed": {"root": 2}}, "`root` must be a probability"),
+        ({"start": {"root": 1}}, "strictly inside"),
+        ({"prior": {"gain": dist.Beta(np.ones(3), 1)}}, "distribution of 2 values"),
+        ({"max_offspring": 2}, "for one with them"),
+    ],
+    ids=["name", "fixed", "start", "prior", "max_offspring"],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit_trees(helpers.small_forest(), **options)
+
+
+def test_no_annotations():
+    with pytest.raises(ValueError, match="No leaf is annotated"):
+        fit_trees(read_trees("(a,b);"))
