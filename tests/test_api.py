@@ -96,8 +96,9 @@ def test_the_api_reference_has_every_public_module():
 
 
 def test_each_distribution_is_in_a_file_that_runs_the_contract():
-    sources = (path.read_text() for path in (ROOT / "tests").glob("*/test_*.py"))
-    checked = "".join(text for text in sources if "check_distribution(" in text)
+    files = [p for p in ROOT.glob("tests/*/test_*.py") if "check_distribution(" in p.read_text()]
+    helpers = [p for file in files for p in file.parent.glob("*.py") if p.stem[:5] != "test_"]
+    checked = "".join(path.read_text() for path in files + helpers)
     bases = {"ClusterLikelihood", "Collapsed", "ExchangeablePartition", "PartitionDistribution"}
     families = {
         name
