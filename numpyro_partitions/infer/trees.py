@@ -149,6 +149,7 @@ def _pose(
         scale[moving] = 1 / typical
     held = np.array([fixed.get(name, np.nan) for name in names], float)
     bounded, signed = ~moving | (not rates and terms is None), moving & (terms is not None)
+    prior = jax.tree.map(lambda x: jnp.asarray(x, float), dict(prior))  # made in float32, perhaps
     problem = _Problem(forest, build, sizes, scale, bounded, signed, held, prior)
     build(**problem.split(np.nan_to_num(held)))  # checks the fixed values
     return problem, names

@@ -14,6 +14,7 @@ from tests.trees import helpers
 EXACT_LABELS = {"mislabel.false_present": 0, "mislabel.false_absent": 0}
 
 
+@pytest.mark.slow
 def test_a_star_is_a_binomial_and_lengths_give_a_rate():
     # The root has the function, and each of 20 branches of length 2 loses it with 1 - exp(-2 rate).
     stars = read_trees("(a:2,b:2,c:2,d:2,e:2);" * 4)

@@ -102,8 +102,8 @@ def test_map_of_table_2_4(forest, expected):
     # aphylo's optimiser stops 0.001 below the top.
     theirs = vector(wanted["estimate"])
     assert plain(theirs) == pytest.approx(wanted["log_likelihood_plus_log_prior"], abs=1e-8)
-    assert fit.log_likelihood == pytest.approx(plain_total(forest, fit.coef), abs=1e-8)
-    assert plain(fit.coef) >= plain(theirs)
+    height = fit.log_likelihood + fit.diagnostics["log_prior"]
+    assert height == pytest.approx(plain(fit.coef), abs=1e-8) and height >= plain(theirs)
     assert np.all(np.abs(fit.coef - theirs) < 0.1 * fit.se)
 
 
