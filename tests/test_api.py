@@ -50,7 +50,7 @@ PUBLIC = {
         ChainCheck Comparison check_chain goodness_of_fit permutation_test simulate
     """,
     "summary.trees": "discoveries leave_one_out predict scores",
-    "terms": "graph group",
+    "terms": "graph group transition",
     "terms.graph": """
         Term absdiff asymmetric balance concurrent constraint ctriad custom cycle degree edgecov
         edges esp gwdegree gwdsp gwesp gwidegree gwodegree idegree isolates istar kstar mutual

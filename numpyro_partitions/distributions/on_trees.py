@@ -43,7 +43,7 @@ def check_probability(name: str, value: Any) -> None:
 
 def check_forest(forest: Any) -> None:
     if not isinstance(forest, Forest):
-        raise TypeError(
+        raise ValueError(
             f"Pass the `Forest` that `read_trees` returns, not {type(forest).__name__}."
         )
 

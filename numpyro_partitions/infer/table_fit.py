@@ -75,7 +75,7 @@ def fit_penalized(
         spread = likelihood.supports.spread(np.ones(units), k)
         stiffness = np.sqrt(np.abs(np.nan_to_num(np.diag(curvature(np.zeros(k))))))
         basis = whiten(np.vstack([spread, np.diag(stiffness + 1e-4 * whiten(spread).scale)])).basis
-        minimize = jax.jit(partial(_lbfgs, likelihood.project(basis), lambda u: penalty(basis @ u)))
+        minimize = jax.jit(partial(lbfgs, likelihood.project(basis), lambda u: penalty(basis @ u)))
         point, gradient = map(np.asarray, minimize(np.ones(units), np.zeros(k)))
         coef = basis @ point
         value, _, information = (x[0] for x in likelihood.evaluate(coef[None], np.ones((1, units))))
@@ -88,7 +88,7 @@ def fit_penalized(
 
     def resample(count: int, rng: np.random.Generator) -> np.ndarray:
         with jax.enable_x64():
-            fits = [minimize(weights, point) for weights in _resampled(count, units, rng)]
+            fits = [minimize(weights, point) for weights in resampled(count, units, rng)]
         points, gradients = np.array(fits).swapaxes(0, 1)
         return np.where(np.abs(gradients).max(-1, keepdims=True) < 1e-4, points @ basis.T, np.nan)
 
@@ -108,7 +108,7 @@ def _ridge(strength: np.ndarray, coef: jax.Array) -> jax.Array:
     return jnp.sum(strength * coef**2) / 2
 
 
-def _lbfgs(likelihood: TableLikelihood, penalty: Penalty, weights: Any, start: Any) -> Any:
+def lbfgs(likelihood: TableLikelihood, penalty: Penalty, weights: Any, start: Any) -> Any:
     """The minimum of the penalised loss, and the gradient there."""
 
     def loss(u: jax.Array) -> jax.Array:
@@ -179,7 +179,7 @@ def _maximize(
     return _Solution(coef, cov, float(result.value[0]), converged, point, face, own, direction)
 
 
-def _resampled(count: int, units: int, rng: np.random.Generator) -> np.ndarray:
+def resampled(count: int, units: int, rng: np.random.Generator) -> np.ndarray:
     return rng.multinomial(units, np.full(units, 1 / units), count).astype(float)
 
 
@@ -187,7 +187,7 @@ def _bootstrap(
     likelihood: TableLikelihood, found: _Solution, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """All replicates take Newton steps together; the few with no MLE are then solved singly."""
-    weights = _resampled(count, len(likelihood.observed), rng)
+    weights = resampled(count, len(likelihood.observed), rng)
     # Every unit lies on the face that holds them all, so every resample does.
     basis, inverse, *_ = found.coordinates
     face, start = found.face.project(basis), np.tile(inverse @ found.point, (count, 1))

@@ -19,7 +19,7 @@ from numpyro_partitions.distributions.tree_annotations import (
     TreeAnnotations,
 )
 from numpyro_partitions.infer.fit_result import FitResult, FitWarning
-from numpyro_partitions.infer.table_fit import _lbfgs, _resampled
+from numpyro_partitions.infer.table_fit import lbfgs, resampled
 from numpyro_partitions.terms.transition import EVENTS, Term, check_terms
 
 
@@ -186,7 +186,7 @@ def _solve(problem: _Problem, names: list[str], count: int, starts: np.ndarray) 
     def minimize(weights: Any, start: Any) -> jax.Array:
         # Per annotation, so that the tolerance on the gradient is within reach of rounding.
         own: Any = problem
-        return _lbfgs(own, lambda u: -problem.log_prior(u) / count, weights / count, start)[0]
+        return lbfgs(own, lambda u: -problem.log_prior(u) / count, weights / count, start)[0]
 
     @jax.jit
     def evaluate(u: Any) -> Any:
@@ -231,7 +231,7 @@ def _solve(problem: _Problem, names: list[str], count: int, starts: np.ndarray) 
         # The boundary is a stationary point in u, so a refit must start away from it.
         start = point + 0.05 * edge[free]
         with jax.enable_x64():
-            weights = _resampled(replicates, len(forest), rng)
+            weights = resampled(replicates, len(forest), rng)
             return np.array([evaluate(minimize(own, start))[2] for own in weights])
 
     return FitResult(

@@ -18,6 +18,7 @@ from numpyro_partitions.data.forest import UNKNOWN
 from numpyro_partitions.data.table import as_frame, require_columns
 from numpyro_partitions.distributions.on_trees import OnTrees
 from numpyro_partitions.exact import tree_model
+from numpyro_partitions.summary._draws import tails
 
 __all__ = ["discoveries", "leave_one_out", "predict", "scores"]
 
@@ -52,7 +53,7 @@ def predict(model: OnTrees, *, level: float = 0.95, max_draws: int = 400) -> pd.
         stored[:, draw] = prediction.nodes.ravel()
     mean = stored.mean(1, float)
     stored.sort(1)
-    lower, upper = stored[:, np.ceil(_tails(level) * len(chosen) - 1e-9).astype(int) - 1].T
+    lower, upper = stored[:, np.ceil(np.array(tails(level)) * len(chosen) - 1e-9).astype(int) - 1].T
     return table.assign(probability=mean, lower=lower.astype(float), upper=upper.astype(float))
 
 
@@ -77,7 +78,7 @@ def leave_one_out(
     probs, density = np.swapaxes(parts, 0, 1)[..., known]
     weights = 1 / density if reweight else np.ones_like(density)
     weights /= weights.sum(0)
-    lower, upper = np.quantile(probs, _tails(level), 0, weights=weights, method="inverted_cdf")
+    lower, upper = np.quantile(probs, tails(level), 0, weights=weights, method="inverted_cdf")
     columns = {"probability": np.sum(weights * probs, 0), "lower": lower, "upper": upper}
     columns["log_density"] = np.log(np.sum(weights * density, 0))
     columns["effective_draws"] = 1 / np.sum(weights**2, 0)
@@ -135,13 +136,9 @@ def discoveries(predictions: Any, threshold: float = 0.9) -> pd.DataFrame:
     return table[columns].rename(columns={"node": "leaf"})
 
 
-def _tails(level: float) -> np.ndarray:
-    return np.array([1 - level, 1 + level]) / 2
-
-
 def _choose_draws(model: OnTrees, level: float, max_draws: int) -> np.ndarray:
     if not isinstance(model, OnTrees):
-        raise TypeError(
+        raise ValueError(
             f"Pass a `TreeAnnotations`, such as a fit's `model`, not {type(model).__name__}."
         )
     check_values("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")

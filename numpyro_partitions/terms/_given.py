@@ -1,4 +1,4 @@
-"""How terms are given, which is the same for networks and for groups."""
+"""How terms are given, which is the same for networks, groups and trees."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ def listed(terms: Any) -> list[Any]:
 
 
 def check_function(term: Any, family: str, example: str) -> None:
-    """What is not a term of `family`, "graph" or "group", must be a user's own function."""
+    """What is not a term of the module `family` must be a user's own function."""
     if getattr(term, "__module__", None) == f"numpyro_partitions.terms.{family}":
         name = f"{family}.{term.__name__}"
         raise ValueError(f"Call the term: `{name}()`, not `{name}`.")

@@ -12,7 +12,7 @@ A model is a list of terms. A term counts at every node, or with ``event="duplic
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._checks import check_count, check_values
+from numpyro_partitions.terms._given import check_function, function_name, listed
 
 __all__ = [
     *["Term", "custom", "statistics"],
@@ -40,6 +41,7 @@ class Term:
     #: The functions that `count` sees; all if empty.
     functions: tuple[int, ...] = ()
     event: str | None = None
+    title: str | None = None
 
     def __post_init__(self) -> None:
         if self.event not in (None, *EVENTS):
@@ -47,7 +49,12 @@ class Term:
 
     @property
     def name(self) -> str:
-        return ".".join(map(str, [self.effect, *self.functions, *filter(None, [self.event])]))
+        parts = [self.effect, *self.functions, *filter(None, [self.event])]
+        return self.title or ".".join(map(str, parts))
+
+    def named(self, name: str) -> "Term":
+        """The same term under another name."""
+        return replace(self, title=name)
 
     def evaluate(self, parent: np.ndarray, offspring: np.ndarray, event: str) -> np.ndarray:
         """The statistic of each of many transitions at one kind of node."""
@@ -68,10 +75,14 @@ class Term:
         return values
 
 
-def check_terms(terms: Sequence[Term]) -> tuple[Term, ...]:
-    """The terms as a tuple, if they make a model."""
-    if not isinstance(terms, Sequence) or not terms or not all(isinstance(t, Term) for t in terms):
-        raise TypeError("`terms` must be a list such as [transition.gains(), transition.losses()].")
+def check_terms(terms: Any) -> tuple[Term, ...]:
+    """The terms as a tuple, if they make a model. A plain function becomes a term."""
+    for term in (given := listed(terms)):
+        if not isinstance(term, Term):
+            check_function(term, "transition", "gains")
+    if not given:
+        raise ValueError("`terms` is empty. Pass a list such as `[transition.gains()]`.")
+    terms = [term if isinstance(term, Term) else custom(term) for term in given]
     if len({term.name for term in terms}) < len(terms):
         raise ValueError(f"Two terms have the same name: {[term.name for term in terms]}.")
     return tuple(terms)
@@ -132,14 +143,17 @@ def neofunctionalization(pair: tuple[int, int] | None = None, *, event: str | No
 
 
 def custom(
-    function: Callable[[np.ndarray, np.ndarray], Any], name: str, *, event: str | None = None
+    function: Callable[[np.ndarray, np.ndarray], Any],
+    name: str | None = None,
+    *,
+    event: str | None = None,
 ) -> Term:
     """Your own statistic: ``function(parent, offspring)``, in NumPy, for many transitions at once.
 
     It takes booleans ``[n, functions]`` and ``[n, offspring, functions]``, and returns ``[n]``.
     Its values are cached, so it must depend on nothing that changes.
     """
-    return Term(name, function, (), event)
+    return Term(name or function_name(function, "custom"), function, (), event)
 
 
 def _chosen(functions: Any, count: int) -> tuple[int, ...]:

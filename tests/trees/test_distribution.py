@@ -2,6 +2,7 @@ from itertools import product
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from numpyro_partitions.data.trees import read_trees
@@ -120,3 +121,17 @@ def test_it_lowers_for_cuda():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("small", [1e-12, 0.2])
+def test_the_order_of_siblings_and_the_names_of_leaves_do_not_matter(small, tmp_path):
+    def log_prob(newick, names):
+        (tmp_path / "t.nhx").write_text(newick)
+        table = pd.DataFrame({"leaf": list(names), "state": [1, 0, 1, 0]})
+        forest = read_trees(tmp_path / "t.nhx", table)
+        probs = np.array([small, small, 1 - small, small, small, small, 0.5])
+        return float(model(forest, probs).log_prob(forest.annotations)[0])
+
+    wanted = log_prob("((a,b)[&&NHX:D=Y],c,d);", "abcd")
+    assert np.isfinite(wanted)
+    assert log_prob("(w,(y,z)[&&NHX:D=Y],x);", "zyxw") == pytest.approx(wanted, rel=1e-5)

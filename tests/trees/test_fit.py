@@ -41,7 +41,7 @@ def test_joint_coefficients_are_recovered():
     assert fit.se.max() < 0.5
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_parameters_that_the_data_say_nothing_about():
     forest = read_trees("(a,b);").with_annotations([[1, 0]])
     with pytest.warns(FitWarning, match="did not reach a single maximum"):

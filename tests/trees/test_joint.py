@@ -113,3 +113,13 @@ def test_the_limit_names_the_node_and_the_cure():
 def test_bad_terms(terms, message):
     with pytest.raises(ValueError, match=message):
         JointTreeAnnotations(FOREST, terms(), [0.0], MISLABEL, ROOT).log_prob(FOREST.annotations)
+
+
+def test_plain_functions_and_new_names_as_for_other_terms():
+    def carriers(parent, offspring):
+        return offspring.sum((1, 2))
+
+    found = transition.statistics([1], [[1], [0]], [carriers, transition.losses().named("lost")])
+    assert found.to_dict() == {"carriers": 1.0, "lost": 1.0}
+    with pytest.raises(ValueError, match="Call the term"):
+        transition.statistics([1], [[1]], transition.gains)

@@ -19,7 +19,7 @@ def test_bad_files_get_one_line(tmp_path):
         run_script("gene_function.py", *files, "--model=by-class", "--classes", classes)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_simulated_classes(tmp_path):
     options = "--model=by-class", "--samples=200", "--output", tmp_path / "new.csv"
     output = finish(start("models/gene_function.py", *options))
