@@ -34,8 +34,10 @@ def model(fields: dict[str, tuple], prior: str, rules: dict[str, Any], cap: floa
         concentration = numpyro.sample("concentration", dist.Gamma(1.0, 2.0 / n))
         discount = numpyro.sample("discount", dist.Uniform()) if prior == "py" else 0.0
         z = numpyro.sample("z", pdist.CRP(n, concentration, discount))
-    up_to_cap = dist.transforms.AffineTransform(0.0, cap, dist.constraints.unit_interval)
-    distortion = dist.TransformedDistribution(dist.Beta(1.0, 50.0 * cap), up_to_cap)
+    distortion = dist.Beta(1.0, 50.0 * cap)
+    if cap < 1:
+        shrink = dist.transforms.AffineTransform(0.0, cap, dist.constraints.unit_interval)
+        distortion = dist.TransformedDistribution(distortion, shrink)
     for kind, (codes, probs, typos) in fields.items():
         with numpyro.plate(f"{kind}_fields", len(probs)):
             beta = numpyro.sample(f"{kind}_distortion", distortion)
@@ -122,12 +124,12 @@ def resolve(args: argparse.Namespace) -> None:
         {"z": data.read_clusters(args.start, table, rules.get("matches"))} if args.start else None
     )
 
-    samples = args.samples or int(np.clip(1_500_000 / n, 150 if n < 200_000 else 30, 1000))
+    samples = args.samples or int(np.clip(1_500_000 / n, 150 if n < 200_000 else 30, 500))
     run = summary.sample_long(
         AutoGibbs(model, block_size=8 if "text" in fields else 16),
         jax.random.key(args.seed),
         *(fields, args.prior, rules, args.max_distortion),
-        num_warmup=min(samples, 300) if args.warmup is None else args.warmup,
+        num_warmup=min(samples, 200) if args.warmup is None else args.warmup,
         num_samples=samples,
         num_chains=args.chains,
         init_params=start,

@@ -14,6 +14,7 @@ from numpyro_partitions.distributions.blocks import (
     masks,
     pick,
     sum_logs,
+    unfused,
 )
 from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes
 
@@ -35,10 +36,13 @@ class _Blocks(NamedTuple):
         matches = lax.population_count(members & agree).astype(jnp.int32)
         return matches * self.gains[:, item, None], agree > 0
 
-    def log_predictive(self, item: Array) -> Array:
+    def _ratios(self, item: Array) -> Array:
         gain, seen = self._matched(item, self.clusters.members)
         ratios = self.distortion + (1 - self.distortion) * jnp.exp(gain - self.clusters.logs)
-        return sum_logs(jnp.where(seen, ratios, 1.0))
+        return jnp.where(seen, ratios, 1.0)
+
+    def log_predictive(self, item: Array) -> Array:
+        return sum_logs(unfused(self._ratios, item))
 
     def add(self, item: Array, slot: Array) -> "_Blocks":
         members, logs = self.clusters.of(slot)

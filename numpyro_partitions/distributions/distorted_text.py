@@ -19,6 +19,7 @@ from numpyro_partitions.distributions.blocks import (
     log32,
     pick,
     sum_logs,
+    unfused,
     written_out,
 )
 from numpyro_partitions.distributions.likelihood import expand
@@ -41,6 +42,9 @@ class _Blocks(NamedTuple):
     clusters: Evidence
 
     def log_predictive(self, item: Array) -> Array:
+        return sum_logs(unfused(self._ratios, item))
+
+    def _ratios(self, item: Array) -> Array:
         members, logs = self.clusters
         # The constant factor `afresh` keeps each ratio below 1 / theta.
         start = self.log_odds[item][:, :, None] + (log32(self.afresh) - logs)[:, None]
@@ -52,7 +56,7 @@ class _Blocks(NamedTuple):
         # XLA does not vectorise this sum if it is written out.
         shares = jnp.exp(lax.fori_loop(0, len(members), add_member, start))
         seen = written_out(jnp.maximum, self.log_odds[item], 1)[:, None] > -jnp.inf
-        return sum_logs(jnp.where(seen, self.afresh + written_out(jnp.add, shares, 1), 1.0))
+        return jnp.where(seen, self.afresh + written_out(jnp.add, shares, 1), 1.0)
 
     def add(self, item: Array, slot: Array) -> "_Blocks":
         members, logs = self.clusters.of(slot)

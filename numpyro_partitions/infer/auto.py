@@ -15,8 +15,9 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from numpyro_partitions.distributions.labelled import Labelled
-from numpyro_partitions.infer.block import Choice, quick_key
+from numpyro_partitions.infer.block import Choice
 from numpyro_partitions.infer.compose import Settings, choose_blocks
+from numpyro_partitions.infer.keys import quick_key
 from numpyro_partitions.infer.model import Program, Values, survey
 from numpyro_partitions.infer.start import Starter, init_near_mean
 from numpyro_partitions.partitions.labels import tally

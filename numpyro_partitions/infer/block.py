@@ -4,22 +4,12 @@ from collections.abc import Callable
 import copy
 from typing import Any, NamedTuple, Self
 
-import jax
 from jax import Array, random
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
+from numpyro_partitions.infer.keys import quick_key
 from numpyro_partitions.infer.model import Program, Values
-
-
-def quick_key(key: Array) -> Array:
-    """The key for the Philox generator, which on a CPU compiles and runs in under half the time
-    of JAX's default. XLA cannot lower it for several devices, so there the key stays as it is.
-    """
-    alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-    if not alone or jax.default_backend() != "cpu":
-        return key
-    return random.wrap_key_data(random.key_data(key)[:2], impl="philox4x32")
 
 
 class Block(MCMCKernel):

@@ -4,14 +4,17 @@ import math
 from typing import Any
 
 import jax
-from jax import lax, random
+from jax import Array, lax, random
 from jax.experimental import multihost_utils
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import numpy as np
 
+from numpyro_partitions._loops import put
 from numpyro_partitions.infer.auto import AutoGibbs
 from numpyro_partitions.infer.moves.blocked import AXIS
+
+_BATCH_VALUES = 50_000
 
 
 def make_mesh(num_chains: int) -> Mesh:
@@ -46,13 +49,27 @@ class Chains:
             state = kernel.sample(unpack(arrays), args, kwargs)
             return pack(state), (kernel.postprocess_fn(args, kwargs)(state.z), state.diverging)
 
+        def steps(arrays: dict[str, Any], count: Array) -> tuple[dict[str, Any], tuple]:
+            def record(turn: Array, carry: tuple) -> tuple:
+                arrays, draw = one(carry[0])
+                return arrays, put(carry[1], turn, draw)
+
+            one = jax.jit(step)  # traced once, for the shapes and for the loop
+            shapes = jax.eval_shape(one, arrays)[1]
+            room = jax.tree.map(lambda x: jnp.zeros((self.batch, *x.shape), x.dtype), shapes)
+            return lax.fori_loop(0, count, record, (arrays, room))
+
+        #: The most draws in one call. On few items a call costs as much as a draw.
+        self.batch = int(
+            np.clip(_BATCH_VALUES // sum(x.size for x in jax.tree.leaves(starts[0].z)), 1, 32)
+        )
         mesh, spec = make_mesh(len(starts)), PartitionSpec("chains")
         self._sharding = NamedSharding(mesh, spec)
-        self._step = jax.jit(
+        self._steps = jax.jit(
             jax.shard_map(
-                lambda arrays: lax.map(step, arrays),
+                lambda arrays, count: lax.map(lambda own: steps(own, count), arrays),
                 mesh=mesh,
-                in_specs=spec,
+                in_specs=(spec, PartitionSpec()),
                 out_specs=spec,
                 check_vma=False,
             )
@@ -68,10 +85,13 @@ class Chains:
     def state(self) -> dict[str, np.ndarray]:
         return _fetch(self._state)
 
-    def step(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """One draw from each chain, and whether it diverged. Every process gets all of them."""
-        self._state, draws = self._step(self._state)
-        return _fetch(draws)
+    def steps(self, count: int) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
+        """Up to `batch` draws of all chains, and whether they diverged. Every process gets them."""
+        self._state, draws = self._steps(self._state, np.int32(count))
+        draws = _fetch(draws)
+        return [
+            jax.tree.map(lambda x, turn=turn: x[:, turn].copy(), draws) for turn in range(count)
+        ]
 
 
 def _fetch(arrays: Any) -> Any:

@@ -95,10 +95,13 @@ class RandomWalk(_Continuous):
             there = jnp.where(turn > 0, here + jnp.sum(scale * direction, axis=1), here)
             new_score = log_density(unravel(there))
             change = jnp.where(jnp.isfinite(new_score), new_score - score, -jnp.inf)
-            rate = jnp.minimum(1.0, size * (1.0 + state.step * steps + turn) ** -0.6)
-            rate *= (turn > 0) & (state.step < self._num_warmup)
-            stretch = jnp.sqrt(1 + rate * (jnp.exp(jnp.minimum(change, 0.0)) - wanted)) - 1
+            count = 1.0 + state.step * steps + turn
+            surplus = jnp.exp(jnp.minimum(change, 0.0)) - wanted
+            surplus *= (turn > 0) & (state.step < self._num_warmup)
+            stretch = jnp.sqrt(1 + jnp.minimum(1.0, size * count**-0.6) * surplus) - 1
             scale += stretch * jnp.outer(there - here, direction) / jnp.sum(direction**2)
+            # On many items the conditional narrows a hundredfold as the first clusters form.
+            scale *= jnp.exp(jnp.minimum(0.5, 3 * count**-0.5) * surplus)
             accept = change > -slack
             return (
                 jnp.where(accept, there, here),

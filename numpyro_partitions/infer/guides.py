@@ -14,7 +14,7 @@ _MAX_LABELS = 2_000_000
 class Guides(NamedTuple):
     """Moves must not depend on the current partition. By the end of warm-up these no longer do."""
 
-    partitions: Array  # draws from the middle half of warm-up, labelled by members
+    partitions: Array  # draws from warm-up, labelled by members
     size: Array  # of an item's cluster, on average
     step: Array
 
@@ -27,17 +27,13 @@ class Guides(NamedTuple):
         return cls(singletons, jnp.float32(1), jnp.int32(0))
 
     def learn(self, labels: Array, num_warmup: int) -> "Guides":
+        """Renew the partitions in rotation, until the last quarter of warm-up."""
         count, n = self.partitions.shape
-        first, last = num_warmup // 4, 3 * num_warmup // 4
-        row = (self.step.clip(first, last) - first) * count // (last - first)
+        learning = self.step < 3 * num_warmup // 4
+        row = self.step // max(num_warmup // 2 // count, 1) % count
         size = jnp.mean(tally(labels, n).astype(jnp.float32) ** 2)
         return Guides(
-            self.partitions.at[row].set(leaders(labels), mode="drop"),
-            jnp.where(self.step < last, size, self.size),
+            self.partitions.at[jnp.where(learning, row, count)].set(leaders(labels), mode="drop"),
+            jnp.where(learning, size, self.size),
             self.step + 1,
         )
-
-    def ready(self, num_warmup: int) -> Array:
-        """The partitions once all are there; until then singletons, which guide nothing."""
-        singletons = jnp.arange(self.partitions.shape[1], dtype=jnp.int32)
-        return jnp.where(self.step > 3 * num_warmup // 4, self.partitions, singletons)

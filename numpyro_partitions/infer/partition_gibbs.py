@@ -153,7 +153,7 @@ class PartitionGibbs(Block):
         proposers = [move for name, move in _PAIRS.items() if name in self._moves]
         blocked = "blocked" in self._moves
         sweeps = self._num_sweeps or 4
-        partitions = guides.ready(self._num_warmup) if guides else None
+        partitions = guides.partitions if guides else None
         size = guides.size if guides else jnp.float32(2)
 
         def pair_move(key: Array, labels: Array, factors: Factors, order: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 from jax import Array, random
 from jax.experimental import multihost_utils
 import numpy as np
-from tqdm.auto import trange
+from tqdm.auto import tqdm
 
 from numpyro_partitions._checks import check_count
 from numpyro_partitions.infer import checkpoint as files
@@ -90,13 +90,16 @@ def sample_long(
         save(0)  # a path that cannot be written fails now, not after an hour
     saved = time.monotonic()
     quiet = not progress_bar or jax.process_index() > 0
-    for step in trange(done + 1, total + 1, initial=done, total=total, disable=quiet, unit="draw"):
-        draw = chains.step()
-        if step > num_warmup:
-            gatherer.add(*draw)
-        if path and (step == total or _agree(time.monotonic() - saved >= checkpoint_seconds)):
-            save(step)
-            saved = time.monotonic()
+    with tqdm(initial=done, total=total, disable=quiet, unit="draw") as bar:
+        while done < total:
+            for draw in chains.steps(min(chains.batch, total - done)):
+                done += 1
+                if done > num_warmup:
+                    gatherer.add(*draw)
+            bar.update(done - bar.n)
+            if path and (done == total or _agree(time.monotonic() - saved >= checkpoint_seconds)):
+                save(done)
+                saved = time.monotonic()
     return gatherer.result()
 
 

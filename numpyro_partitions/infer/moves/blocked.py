@@ -19,12 +19,6 @@ _CELLS = 4095
 AXIS = "blocks"
 
 
-def _predictive(blocks: Blocks, item: Array) -> Array:
-    """The branch is always taken. It keeps XLA from fusing loops into one too long to vectorise."""
-    shape = jax.eval_shape(blocks.log_predictive, item)
-    return lax.cond(item >= 0, blocks.log_predictive, lambda _: jnp.zeros_like(shape), item)
-
-
 def _sweep(target: Target, join: Array, items: Array, slots: Array, uniforms: Array) -> Array:
     """Gibbs-update in turn each item that has a slot; -1 marks the frozen ones."""
     index = jnp.arange(len(items), dtype=jnp.int32)[:, None]
@@ -37,7 +31,7 @@ def _sweep(target: Target, join: Array, items: Array, slots: Array, uniforms: Ar
         old = slots[item]
         sizes -= index == old
         trackers = [blocks.remove(item, index == old) for blocks in trackers]
-        fit = sum((_predictive(blocks, item) for blocks in trackers), jnp.float32(0))
+        fit = sum((blocks.log_predictive(item) for blocks in trackers), jnp.float32(0))
         vacant = fold(jnp.min, jnp.where(sizes == 0, index, len(items)))
         prior = jnp.where((sizes > 0) | (index == vacant), join[sizes], -jnp.inf)
         # Using `fit` twice keeps XLA from fusing it into the look-up, which is not vectorised.
