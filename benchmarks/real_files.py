@@ -17,7 +17,8 @@ def run_script(name: str, options: list[str]) -> tuple[list[Row], str]:
     run = harness.run_python("models/entity_resolution.py", path, "--truth", "entity_id", *options)
     print(run, flush=True)
     wanted = r"precision .*|Entities.*|R-hat [^ ]*, ESS [\d,]*|the largest.*|Truth: [\d,]*"
-    title = f"{name}, one record per wave" if "--source" in options else name
+    notes = {"--source": "one record per wave", "--max-distortion": "distortion at most 0.1"}
+    title = ", ".join([name, *(note for option, note in notes.items() if option in options)])
     rows = [
         Row(f"{title}: time", run.wall_seconds, "s", peak_megabytes=run.peak_megabytes),
         Row(f"{title}: CPU time", run.cpu_seconds, "s"),

@@ -18,10 +18,12 @@ from numpyro_partitions.summary import pairwise_scores
 METHOD = f"""{SETTING}Splink runs unsupervised on RLdata10000 with name
 comparisons and eight blocking rules, and clusters at probability 0.5. Calibration is the share of
 true matches among the pairs given a link probability in each range, with the number of pairs.
+The bound of 0.1 on distortion is microclustr's. The two-chain R-hat is of the number of entities.
 """
 FILES = [
     ("RLdata10000", []),
     ("restaurant", []),
+    ("restaurant", ["--max-distortion", "0.1"]),
     ("cora", ["--ignore", "entity_id_updated"]),
     ("shiw_italy", ["--source", "wave"]),
 ]

@@ -91,6 +91,15 @@ def choose_columns(table: pd.DataFrame, args: argparse.Namespace) -> dict[str, d
     return {kind: data.encode_records(table, columns[kind]) for kind in kinds}
 
 
+def typos_of(records: data.Records, most: int) -> data.Typos:
+    typos = data.find_typos(records, max_sources=most)
+    if crowded := np.sum(typos.sources[..., -1] >= 0):
+        print(
+            f"  {crowded:,} strings reach the limit of {most} that one may misspell (--max-sources)"
+        )
+    return typos
+
+
 def resolve(args: argparse.Namespace) -> None:
     inputs = [args.file, args.matches, args.non_matches, args.start]
     data.check_outputs(
@@ -110,7 +119,7 @@ def resolve(args: argparse.Namespace) -> None:
     records, n = choose_columns(table, args), len(table)
     numpyro.enable_x64(n > 20_000)  # beyond that the log density is too coarse in float32
     fields = {
-        kind: (r.codes, r.probs, data.find_typos(r) if kind == "text" else None)
+        kind: (r.codes, r.probs, typos_of(r, args.max_sources) if kind == "text" else None)
         for kind, r in records.items()
     }
     rules = {
@@ -234,6 +243,7 @@ def parse() -> argparse.Namespace:
     add("--non-matches", metavar="FILE", help="pairs known not to")
     add("--prior", choices=["escd", "escnb", "dp", "py"], default="escd")
     add("--max-distortion", type=float, default=1.0, metavar="P", help="a bound for each column")
+    add("--max-sources", type=int, default=3, metavar="N", help="strings that one may misspell")
     add("--start", metavar="FILE", help="an earlier --out, before records were added")
     add("--out", metavar="FILE", help="write the rows with a cluster and a confidence")
     add("--review", metavar="FILE", help="write the doubtful pairs")
