@@ -7,6 +7,7 @@ COLS is a comma-separated list of columns. Rows are numbered from 1, not countin
 """
 
 import argparse
+from functools import partial
 import sys
 from typing import Any
 
@@ -20,6 +21,8 @@ import pandas as pd
 from numpyro_partitions import data, plot, summary
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs, configure
+
+PLACEHOLDERS = {"na", "n/a", "#n/a", "nan", "null", "none", "unknown", "?", "-", "."}
 
 
 def model(fields: dict[str, tuple], prior: str, rules: dict[str, Any], cap: float = 1.0) -> None:
@@ -88,7 +91,11 @@ def choose_columns(table: pd.DataFrame, args: argparse.Namespace) -> dict[str, d
     kinds = [kind for kind in ("categorical", "text") if kind in columns]
     if not kinds:
         raise ValueError("No column is left to compare records on. Use --text or --categorical.")
-    return {kind: data.encode_records(table, columns[kind]) for kind in kinds}
+    records = {k: data.encode_records(table, columns[k], missing=args.missing) for k in kinds}
+    values = {text for found in records.values() for texts in found.categories for text in texts}
+    if odd := sorted(text for text in values if text.lower() in PLACEHOLDERS):
+        print(f"  These count as values; if they mean empty cells, add --missing {','.join(odd)}")
+    return records
 
 
 def typos_of(records: data.Records, most: int) -> data.Typos:
@@ -122,9 +129,10 @@ def resolve(args: argparse.Namespace) -> None:
         kind: (r.codes, r.probs, typos_of(r, args.max_sources) if kind == "text" else None)
         for kind, r in records.items()
     }
+    encode = partial(data.encode_records, table, missing=args.missing)
     rules = {
-        "source": data.encode_records(table, args.source).codes if args.source else None,
-        "blocks": data.encode_records(table, args.block).codes if args.block else None,
+        "source": encode(args.source).codes if args.source else None,
+        "blocks": encode(args.block).codes if args.block else None,
         "matches": args.matches and data.read_pairs(args.matches, n),
         "non_matches": args.non_matches and data.read_pairs(args.non_matches, n),
     }
@@ -149,7 +157,7 @@ def resolve(args: argparse.Namespace) -> None:
     if jax.process_index() > 0:
         return
     labels = summary.point_estimate(run.draws, "binder")
-    truth = data.encode_records(table, args.truth).codes[:, 0] if args.truth else None
+    truth = encode(args.truth).codes[:, 0] if args.truth else None
     report(run, labels, truth)
     report_distortion(run, records, args.max_distortion)
     if args.out:
@@ -220,7 +228,9 @@ def entities(run: summary.LongRun, labels: np.ndarray, records: dict, fields: di
         values, chances = (np.asarray(x)[first].T for x in d.true_values(codes))
         for name, texts, code, chance in zip(*records[kind][2:], values, chances, strict=True):
             columns[name] = np.array([*texts, None], object)[code]
-            columns[f"{name}_probability"] = np.where(code < 0, np.nan, chance.round(3))
+            columns[f"{name}_probability"] = np.where(
+                code < 0, np.nan, chance.astype(float).round(3)
+            )
     return pd.DataFrame(columns)
 
 
@@ -236,6 +246,7 @@ def parse() -> argparse.Namespace:
     add("--ignore", **cols, help="columns not to compare")
     add("--text", **cols, help="columns to compare as text, with typos")
     add("--categorical", **cols, help="columns to compare as categories")
+    add("--missing", **cols | {"metavar": "TEXTS"}, help="texts that mean an empty cell")
     add("--truth", **col, help="true entities, used only for scores")
     add("--source", **col, help="an entity has at most one record from each source")
     add("--block", **cols, help="an entity's records agree on these")

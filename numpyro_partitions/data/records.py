@@ -31,11 +31,11 @@ def match_key(text: str) -> str:
     return "".join(text.lower().split())
 
 
-def _encode(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+def _encode(column: pd.Series, missing: set[str]) -> tuple[np.ndarray, list[str]]:
     spelling, distinct = pd.factorize(column)
     texts = [as_text(value) for value in distinct.tolist()]
     # Sorted, so that codes do not depend on the order of the rows.
-    keys = np.array([match_key(text) or None for text in texts], object)
+    keys = np.array([None if key in missing else key for key in map(match_key, texts)], object)
     code, kept = pd.factorize(keys, sort=True)
     categories = [""] * len(kept)
     counts = np.bincount(spelling[spelling >= 0], minlength=len(texts))
@@ -46,7 +46,11 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 
 def encode_records(
-    table: Any, columns: str | Iterable[str] | None = None, *, ignore: str | Iterable[str] = ()
+    table: Any,
+    columns: str | Iterable[str] | None = None,
+    *,
+    ignore: str | Iterable[str] = (),
+    missing: str | Iterable[str] = (),
 ) -> Records:
     """Code each column's values as 0, 1, ..., with their empirical frequencies.
 
@@ -57,6 +61,7 @@ def encode_records(
     :param table: a pandas or Polars frame, or the path of a file.
     :param columns: the fields, by default all columns.
     :param ignore: columns to leave out, such as identifiers.
+    :param missing: texts that stand for an empty cell, such as ``"NA"``. By default that is a name.
 
     >>> records = encode_records(pd.DataFrame({"name": ["Ann Lee", "ANN  LEE", "Bo", None]}))
     >>> records.codes[:, 0].tolist(), records.probs.round(2).tolist(), records.categories
@@ -68,7 +73,8 @@ def encode_records(
     names = [name for name in dict.fromkeys(names) if name not in ignore]
     if not names:
         raise ValueError("No column is left to compare records on. Ignore fewer columns.")
-    fields = [_encode(table[name]) for name in names]
+    blanks = {"", *map(match_key, [missing] if isinstance(missing, str) else missing)}
+    fields = [_encode(table[name], blanks) for name in names]
     categories = [texts or [""] for _, texts in fields]
     probs = np.zeros((len(names), max(map(len, categories))))
     for row, (codes, texts) in zip(probs, fields, strict=True):

@@ -170,18 +170,21 @@ def _check_consistent(rules: LinkRules) -> None:
     """Known matches, followed through, must not join records that another rule keeps apart."""
     group, rivals = rules.group, rules.rivals
     clashes = {
-        "they are a known non-match": np.any((rivals >= 0) & (group[rivals] == group[:, None]), 1)
+        "are a known non-match": np.any((rivals >= 0) & (group[rivals] == group[:, None]), 1)
     }
     for column in rules.source.T:
         repeated = pd.DataFrame({"group": group, "source": column}).duplicated(keep=False)
-        clashes["they have the same source"] = repeated.to_numpy() & (column >= 0)
+        clashes["have the same source"] = repeated.to_numpy() & (column >= 0)
     highest = np.full_like(rules.block, -1)
     np.maximum.at(highest, group, rules.block)
-    clashes["their blocks differ"] = np.any((rules.block >= 0) & (rules.block != highest[group]), 1)
+    clashes["are in different blocks"] = np.any(
+        (rules.block >= 0) & (rules.block != highest[group]), 1
+    )
     for reason, clash in clashes.items():
         if clash.any():
-            rows = np.flatnonzero(group == group[clash.argmax()]).tolist()
+            rows = np.flatnonzero(group == group[clash.argmax()])[:10]
             raise ValueError(
-                f"The rules contradict each other: rows {rows[:10]}, counted from 0, must be one "
-                f"entity, but for some of them {reason}. Remove one of those rules."
+                f"The rules contradict each other: known matches join records {rows.tolist()} "
+                f"(rows {(rows + 1).tolist()} of a file), but two of them {reason}. Remove one "
+                "of those rules."
             )

@@ -77,3 +77,12 @@ def test_one_record_and_identical_records_with_a_missing_field(n, capsys):
     assert (np.ptp(run.traces["z_num_clusters"]) > 0) == (n > 1)
     script.report(run, np.zeros(n, int), None)
     assert "nan" not in capsys.readouterr().out
+
+
+def test_placeholders_are_pointed_out_and_can_be_declared_missing(monkeypatch, capsys):
+    table = pd.DataFrame({"zip": ["NA", "01234", "n/a", "N/A"]})
+    for options, codes in ([], [2, 0, 1, 1]), (["--missing", "na,n/a"], [-1, 0, -1, -1]):
+        monkeypatch.setattr("sys.argv", ["script", "in.csv", *options])
+        records = script.choose_columns(table, script.parse())["categorical"]
+        assert records.codes[:, 0].tolist() == codes
+        assert ("add --missing NA,n/a" in capsys.readouterr().out) == (not options)
