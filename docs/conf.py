@@ -34,7 +34,7 @@ BLOCK = 'display="block" style="padding: 0.3em 0; overflow-y: hidden"'
 
 # Documented members that only the package itself calls.
 INTERNAL = {
-    *["data", "model", "resample", "limit_coef", "plan", "starts_alone"],
+    *["data", "model", "resample", "limit_coef", "remedy", "plan", "starts_alone"],
     *["content", "finish", "of_members", "of_pair", "of_size", "evaluate"],
     *["log_placement", "log_prob_sizes", "sample_given", "totals", "weights"],
     *["check_shape", "checked", "describe_node", "is_valid"],

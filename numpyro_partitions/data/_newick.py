@@ -37,7 +37,14 @@ def parse_trees(text: str, single_name: str | None = None) -> list[Tree]:
 
 def _statements(text: str) -> Iterator[list[str]]:
     tokens: list[str] = []
+    depth, closed = 0, False
     for token in _TOKEN.findall(text):
+        if token == "(" and closed:  # a new tree with no ';' before it: the last one is at fault
+            yield tokens
+            tokens = []
+        if token in ("(", ")", ",", ";"):
+            depth = 0 if token == ";" else depth + (token == "(") - (token == ")")
+            closed = token == ")" and depth == 0
         if token[0] != "[" or token == "[" or token.startswith("[&&NHX"):
             tokens.append(token)
         if token == ";":
@@ -67,7 +74,7 @@ def _check(tokens: list[str], name: str) -> None:
     elif depth[-1] > 0:
         faults.append((len(outline) - 1, "a ')' is missing, or the text is cut short"))
     elif not outline.endswith(";"):
-        faults.append((len(outline) - 1, "the closing ';' is missing"))
+        faults.append((len(outline) - 1, "a semicolon may be missing. End each tree with ';'"))
     if faults:
         at, why = min(faults)
         near = (

@@ -30,7 +30,8 @@ class Forest:
     """Independent annotated trees. Make one with `read_trees` or `Forest.simulate`.
 
     A tree with annotations of several functions is listed once for each, unless `joint` has put
-    them together. Select trees by indexing, as in ``forest[forest.names == "PTHR11258"]``.
+    them together. Select trees by name, as in ``forest["PTHR11258"]``, by a list of names, or by
+    any NumPy index, as in ``forest[forest.num_leaves > 50]``.
 
     :ivar names: the name of each tree.
     :ivar functions: the function of each tree; ``[trees, functions]`` after `joint`.
@@ -181,10 +182,22 @@ class Forest:
         leaf = self.is_leaf if self.functions.ndim == 1 else self.is_leaf[..., None]
         return (values == UNKNOWN) | (((values == 0) | (values == 1)) & leaf)
 
+    def _rows_named(self, name: str) -> np.ndarray:
+        if not (rows := np.flatnonzero(self.names == name)).size:
+            known = list(dict.fromkeys(self.names))
+            raise ValueError(
+                f"No tree is named {name!r}. Choose from `forest.names`: "
+                f"{', '.join(known[:3])}{' and more' * (len(known) > 3)}."
+            )
+        return rows
+
     def __len__(self) -> int:
         return len(self.trees)
 
     def __getitem__(self, index: Any) -> "Forest":
+        names = np.atleast_1d(np.asarray(index, object))
+        if names.size and all(isinstance(name, str) for name in names):
+            index = np.concatenate([self._rows_named(name) for name in names])
         rows = np.atleast_1d(np.arange(len(self))[index])
         values = self.annotations[rows, : self.num_leaves[rows].max(initial=0)]
         return Forest([self.trees[row] for row in rows], self.functions[rows], values)

@@ -21,6 +21,11 @@ from numpyro_partitions.data.table import FilePath, as_frame, as_text, find_colu
 _STATES = dict.fromkeys(["1", "true", "yes", "present"], 1)
 _STATES |= dict.fromkeys(["0", "false", "no", "absent"], 0)
 _STATES |= dict.fromkeys(["", "-1", "9", "na", "n/a", "nan", "?"], UNKNOWN)  # aphylo writes 9
+_NAMING = (
+    "A tree is named by its root's tag, as in (a,b)[&&NHX:FAM=kinase]; else by its file, if that "
+    "holds one tree; else by its root's label, as in (a,b)kinase; else by its position from 1. "
+    "Name the trees, or use their present names in the annotations."
+)
 _ZERO_DECIMALS = re.compile(r"(?<=\d)([.,]0{1,2})?(e\+?0+)?$")
 
 
@@ -67,7 +72,10 @@ def read_trees(
     table = as_frame(annotations, text=True, encoding=encoding)
     if len(known) == 1 and tree.casefold() not in table.columns.astype(str).str.casefold():
         table[tree] = next(iter(known))
-    tree, leaf, state = (find_column(table, name) for name in (tree, leaf, state))
+    tree, leaf, state = (
+        _column(table, name, keyword)
+        for keyword, name in [("tree", tree), ("leaf", leaf), ("state", state)]
+    )
     if (function := function or _function_column(table, [tree, leaf, state])) is None:
         table[function := "function"] = "function"
     columns = [tree, find_column(table, function), leaf, state]
@@ -80,6 +88,16 @@ def read_trees(
 
 def _normal(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip())
+
+
+def _column(table: pd.DataFrame, name: str, keyword: str) -> str:
+    try:
+        return find_column(table, name)
+    except ValueError as error:
+        content = {"tree": "tree names", "leaf": "gene names", "state": "states"}[keyword]
+        raise ValueError(
+            f"{error} Rename the column of {content} to {name!r}, or in Python pass `{keyword}=`."
+        ) from None
 
 
 def _function_column(table: pd.DataFrame, used: list[str]) -> str | None:
@@ -114,9 +132,9 @@ def _read(source: FilePath, encoding: str | None) -> list[Tree]:
         raise ValueError(f"Cannot read {path.name}: {error}") from None
 
 
-def _hint(name: str, known: Iterable[str]) -> str:
+def _hint(name: str, known: Iterable[str], cure: str = "Correct or remove that row.") -> str:
     close = difflib.get_close_matches(name, list(known), n=1)
-    return f"Did you mean {close[0]!r}?" if close else "Correct or remove that row."
+    return f"Did you mean {close[0]!r}?" if close else cure
 
 
 def _join(trees: dict[str, Tree], rows: Iterable[tuple[str, ...]]) -> Forest:
@@ -125,9 +143,11 @@ def _join(trees: dict[str, Tree], rows: Iterable[tuple[str, ...]]) -> Forest:
     for row, (name, function, leaf, text) in enumerate(rows, 1):
         where = f"Row {row} of the annotations"
         if name not in trees:
+            # A near miss among positions would be no more than chance.
+            hint = _hint(name, (own for own in trees if not own.isdigit()), _NAMING)
             raise ValueError(
                 f"{where} puts leaf {leaf!r} in tree {name!r}, but the trees are "
-                f"{', '.join(list(trees)[:3])}{', ...' * (len(trees) > 3)}. {_hint(name, trees)}"
+                f"{', '.join(list(trees)[:3])}{' and more' * (len(trees) > 3)}. {hint}"
             )
         if name not in places:
             tree = trees[name]

@@ -67,6 +67,14 @@ class OnTrees(Distribution):
             # NumPy keeps float64 for the summaries.
             value = jnp.asarray(value, float) if known is None else known.astype(float)
             own = (len(entries),) if entries else ()
+            if entries and not value.ndim:
+                same = f"jnp.full({len(entries)}, {name})"
+                if known is not None:
+                    same = f"[{', '.join([f'{value:g}'] * len(entries))}]"
+                raise ValueError(
+                    f"`{name}` is one number, but needs one for each of {entries}. To use it for "
+                    f"all, pass `{name}={same}`."
+                )
             batch = value.shape[: max(value.ndim - len(own), 0)]
             if value.shape[len(batch) :] != own or batch[-1:] not in [(), (1,), (len(forest),)]:
                 raise ValueError(

@@ -68,6 +68,8 @@ class FitResult:
     log_likelihood_se: float = 0.0
     #: A doubt about the fitted model, such as degeneracy.
     caution: str | None = None
+    #: What to do if the search did not converge.
+    remedy: str = "Remove terms that the data say little about, or add a penalty or a prior."
 
     @property
     def se(self) -> np.ndarray:
@@ -145,8 +147,8 @@ class FitResult:
     def _no_maximum(self) -> str | None:
         if not self.converged:
             return (
-                "The fit did not reach a single maximum, so the estimates are unreliable. Remove "
-                "terms that the data say little about, or add a penalty or a prior."
+                "The fit did not reach a single maximum, so the estimates are unreliable. "
+                + self.remedy
             )
         if self.direction is None:
             return None

@@ -87,6 +87,7 @@ def fit_trees(
     Free mislabelling probabilities are at most 1/2, since exchanging "present" and "absent" in all
     true states would leave the likelihood unchanged. Gain and loss at an event that no tree has
     are held at zero. Estimates on a boundary have no standard error, and a `FitWarning` names them.
+    Without a prior, it also says if the annotations are all 1 or all 0.
 
     :param prior: for the MAP estimate, NumPyro distributions by argument, as in
         ``{"gain": Beta(np.array([9, 2]), np.array([2, 9])), "root": Beta(2, 9)}``.
@@ -222,10 +223,13 @@ def _solve(problem: _Problem, names: list[str], count: int, starts: np.ndarray) 
     edge &= (share < 1e-8) | (problem.bounded & (share > 1 - 1e-8))
     coef[edge] = (share.round() * problem.scale)[edge]
     cov[edge] = cov[:, edge] = np.nan
-    caution = (
-        f"On the boundary, so with no standard error: {', '.join(np.array(names)[edge])}. "
-        "For intervals, use a prior and NUTS."
-    )
+    one_sided = None if problem.prior else _one_sided(forest)
+    cautions = [one_sided] if one_sided and converged else []  # otherwise it is the remedy
+    if edge.any():
+        cautions.append(
+            f"On the boundary, so with no standard error: {', '.join(np.array(names)[edge])}. "
+            "For intervals, use a prior and NUTS."
+        )
 
     def resample(replicates: int, rng: np.random.Generator) -> np.ndarray:
         # The boundary is a stationary point in u, so a refit must start away from it.
@@ -247,5 +251,16 @@ def _solve(problem: _Problem, names: list[str], count: int, starts: np.ndarray) 
         model=problem.build(**problem.split(coef)),
         resample=resample if len(forest) > 1 else None,
         fixed=tuple(np.array(names)[~np.isnan(problem.fixed)].tolist()),
-        caution=caution if edge.any() else None,
+        caution=" ".join(cautions) or None,
+        remedy=one_sided or "Fix the parameters that the data say little about, or add a prior.",
     )
+
+
+def _one_sided(forest: Forest) -> str | None:
+    for state, kind, place in [(0, "negative", "everywhere"), (1, "positive", "nowhere")]:
+        if not np.any(forest.annotations == state):
+            return (
+                f"No annotation is {state}, so a function that is present {place} fits best. "
+                f"Add {kind} annotations, or a prior."
+            )
+    return None

@@ -7,6 +7,7 @@ annotations. All is computed in float64.
 
 from collections.abc import Iterator
 from typing import Any
+import warnings
 
 import jax
 import numpy as np
@@ -124,10 +125,19 @@ def scores(held_out: Any) -> pd.Series:
 def discoveries(predictions: Any, threshold: float = 0.9) -> pd.DataFrame:
     """The unannotated leaves in a table from `predict` whose whole interval lies above
     ``threshold`` or below ``1 - threshold``, surest first. ``state`` is the proposed annotation.
+
+    Predict from posterior draws. Those of a point estimate have no intervals, and get a warning.
     """
     check_values("threshold", threshold, lambda x: (x >= 0.5) & (x < 1), "from 0.5 to below 1")
     table = as_frame(predictions)
     require_columns(table, ["leaf", "annotation", "lower", "upper"])
+    if (table["lower"] == table["upper"]).all():
+        warnings.warn(
+            "These intervals have no width, as from one set of parameters such as `fit.model`. "
+            "They ignore the uncertainty of the parameters, so the calls are overconfident. For "
+            "credible intervals, give `predict` a model made from posterior draws.",
+            stacklevel=2,
+        )
     table["state"] = (table["lower"] > threshold).astype(int)
     table["margin"] = np.maximum(table["lower"], 1 - table["upper"])
     new = table["leaf"] & (table["annotation"] == UNKNOWN) & (table["margin"] > threshold)

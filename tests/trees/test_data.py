@@ -62,8 +62,10 @@ def test_names(tmp_path):
     [
         ("(a,b);((a,b),c;", r"tree '2' .* '\)' is missing"),
         ("(a,b),c)top;", r"tree 'top' .* '\(' is missing"),
-        ("(a,b)", "';' is missing"),
-        ("(a,b)\n(c,d);", "semicolon is missing"),
+        ("(a,b)", "semicolon may be missing"),
+        ("(a,b)\n(c,d);", "tree '1' .* semicolon may be missing"),
+        ("(a,b):1[&&NHX:FAM=F1]\n(c,d)[&&NHX:FAM=F2]", "tree 'F1' .* semicolon may be missing"),
+        ("(a,b),(c,d))top;", r"tree 'top' .* '\(' is missing"),
         ("(a,b(c,d));", "comma or a semicolon"),
         ("(Homo sapiens,b)[&&NHX:FAM=F1];", "tree 'F1' .*sapiens.* needs 'quotes'"),
         ("(a:,b);", "one branch length"),
@@ -112,6 +114,27 @@ def test_other_files(tmp_path, data, message):
 def test_bad_annotations(row, message):
     with pytest.raises(ValueError, match=message):
         read_trees(TWO, table(row))
+
+
+def test_numbered_trees_say_how_to_name_them():
+    with pytest.raises(ValueError, match=r"the trees are 1, 2\. A tree is named by .*FAM="):
+        read_trees("(a,b);(e,f);", table())
+
+
+def test_a_column_of_another_name():
+    renamed = table().rename(columns={"leaf": "gene"})
+    with pytest.raises(ValueError, match="Rename the column of gene names to 'leaf'"):
+        read_trees(TWO, renamed)
+    assert len(read_trees(TWO, renamed, leaf="gene")) == 3
+
+
+def test_selection_by_name():
+    forest = read_trees(TWO, table())
+    np.testing.assert_array_equal(forest["kinase"].annotations, forest.annotations[1:])
+    assert forest[["kinase", "lipase"]].names.tolist() == ["kinase", "kinase", "lipase"]
+    assert forest[forest.names == "lipase"].names.tolist() == ["lipase"]
+    with pytest.raises(ValueError, match=r"No tree is named 'kinas'.* lipase, kinase\."):
+        forest["kinas"]
 
 
 def test_spellings_of_states():

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from numpyro_partitions.data.trees import read_trees
+from numpyro_partitions.distributions.tree_annotations import TreeAnnotations
 from tests.contract import check_distribution
 from tests.exact import assert_matches
 from tests.trees import helpers
@@ -135,3 +136,15 @@ def test_the_order_of_siblings_and_the_names_of_leaves_do_not_matter(small, tmp_
     wanted = log_prob("((a,b)[&&NHX:D=Y],c,d);", "abcd")
     assert np.isfinite(wanted)
     assert log_prob("(w,(y,z)[&&NHX:D=Y],x);", "zyxw") == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["gain", "mislabel"])
+def test_one_number_for_a_pair(name):
+    def build(value):
+        given = {"gain": [0.1, 0.1], "loss": [0.1, 0.1], "mislabel": [0, 0], name: value}
+        return TreeAnnotations(helpers.small_forest(), **given, root=0.5)
+
+    with pytest.raises(ValueError, match=rf"`{name}=\[0.2, 0.2\]`"):
+        build(0.2)
+    with pytest.raises(ValueError, match=rf"jnp.full\(2, {name}\)"):
+        jax.eval_shape(build, 0.2)

@@ -67,3 +67,20 @@ def test_bad_options(options, message):
 def test_no_annotations():
     with pytest.raises(ValueError, match="No leaf is annotated"):
         fit_trees(read_trees("(a,b);"))
+
+
+@pytest.mark.parametrize(
+    ("state", "message"),
+    [
+        (1, "No annotation is 0.* Add negative annotations, or a prior"),
+        (0, "unreliable. No annotation is 1.* Add positive"),
+    ],
+    ids=["ones", "zeros"],
+)
+@pytest.mark.slow
+def test_annotations_of_one_kind(state, message):
+    forest = read_trees("(a,b);").with_annotations([[state, state]])
+    fixed = {"gain.speciation": 0} | EXACT_LABELS
+    with pytest.warns(FitWarning, match=message) as caught:
+        fit_trees(forest, fixed=fixed, num_starts=1)
+    assert "terms" not in str(caught[0].message)

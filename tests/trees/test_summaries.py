@@ -84,6 +84,11 @@ def test_discoveries_are_new_and_confident_leaves():
     assert found[["leaf", "state"]].to_numpy().tolist() == [["absent", 0], ["present", 1]]
 
 
+def test_discoveries_from_a_point_estimate_warn():
+    with pytest.warns(UserWarning, match="no width.*posterior draws"):
+        trees.discoveries(trees.predict(model(FOREST, PROBS)))
+
+
 def test_plot():
     table = trees.predict(model(FOREST, PROBS))
     ax = plot.predictions(FOREST, table)
