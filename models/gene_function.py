@@ -1,7 +1,7 @@
 """Pooled, by-class and hierarchical models of gene function on phylogenies.
 
     python models/gene_function.py                     # simulated trees
-    python models/gene_function.py TREES.nhx ANNOTATIONS.csv --model hierarchical --output new.csv
+    python models/gene_function.py TREES.nhx ANNOTATIONS.csv --model hierarchical --out leaves.csv
 
 ANNOTATIONS has the columns tree, leaf, function (or go_term) and state. For `--model by-class`,
 CLASSES has two columns, a function and its class; without it each function is a class.
@@ -89,7 +89,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("files", nargs="*", metavar="FILE", help="TREES, then ANNOTATIONS")
     parser.add_argument("--model", choices=["pooled", "by-class", "hierarchical"], default="pooled")
     parser.add_argument("--classes", help="a table of functions and their classes")
-    parser.add_argument("--output", help="a table to write the confident new annotations to")
+    parser.add_argument("--out", help="a table of every leaf's probability, interval and call")
     parser.add_argument("--samples", type=int, default=1000, help="per chain; 0 for the MLE alone")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
@@ -97,10 +97,12 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("give both files, TREES and ANNOTATIONS, or neither")
     if args.classes and not (args.files and args.model == "by-class"):
         parser.error("--classes needs --model by-class, TREES and ANNOTATIONS")
-    if args.seed < 0 or (args.samples < 10 and (args.samples or args.output)):
-        parser.error(
-            "--seed must not be negative; --samples must be 10 or more, or 0 with no output"
-        )
+    if args.seed < 0:
+        parser.error("--seed must not be negative")
+    if args.samples and args.samples < 10:
+        parser.error("--samples must be 10 or more, or 0 for the MLE alone")
+    if args.out and not args.samples:
+        parser.error("--out needs posterior draws for its intervals: leave out --samples 0")
     return args
 
 
@@ -109,14 +111,14 @@ def main() -> None:
     configure(CHAINS)
     warnings.simplefilter("ignore", FitWarning)  # the printed fit says the same
     try:
-        check_outputs([args.output], [*args.files, args.classes])
+        check_outputs([args.out], [*args.files, args.classes])
         forest = read_trees(*args.files) if args.files else simulate(args.seed)
         class_names, classes = np.unique(read_classes(args.classes, forest), return_inverse=True)
         fit = fit_trees(forest)
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
     print(f"{forest}\n\nPooled maximum likelihood\n{fit}")
-    print(show_scores(trees.leave_one_out(fit.model)), flush=True)
+    print("Parameters not refitted:", show_scores(trees.leave_one_out(fit.model)), flush=True)
     if not args.samples:
         return
 
@@ -148,12 +150,20 @@ def main() -> None:
         print("The chains disagree. Take more --samples before you trust what follows.")
 
     posterior = evolution(forest, draws["probs"])
-    print(show_scores(trees.leave_one_out(posterior)))
+    print("Parameters refitted by weights:", show_scores(trees.leave_one_out(posterior)))
     print("Parameters not refitted:", show_scores(trees.leave_one_out(posterior, reweight=False)))
-    if args.output:
-        new = trees.discoveries(trees.predict(posterior))
-        write_table(new, args.output)
-        print(f"Wrote {len(new):,} confident new annotations to {args.output}")
+    if args.out:
+        write_leaves(posterior, args.out)
+
+
+def write_leaves(posterior: pdist.TreeAnnotations, path: str) -> None:
+    table = trees.predict(posterior).query("leaf").drop(columns="leaf")
+    # The rule of `trees.discoveries`, which would return those rows alone.
+    call = np.select([table["lower"] > 0.9, table["upper"] < 0.1], ["present", "absent"], "")
+    table["confident_call"] = np.where(table["annotation"] == -1, call, "")
+    write_table(table.rename(columns={"node": "leaf"}), path)
+    count = (table["confident_call"] != "").sum()
+    print(f"Wrote {len(table):,} leaves, {count:,} with a confident new call, to {path}")
 
 
 def show_scores(held_out: object) -> str:
