@@ -31,7 +31,9 @@ PUBLIC = {
         canonical cluster_sizes enumerate_integer_partitions enumerate_partitions log_bell
         log_stirling1 log_stirling2 num_clusters size_counts
     """,
-    "plot": "coclustering counts_by_size entropy gini lorenz num_clusters",
+    "plot": """
+        coclustering counts_by_size entropy gini lorenz networks num_clusters ranking teams trees
+    """,
     "plot.networks": "conditional_distribution goodness_of_fit likelihood_surface",
     "plot.ranking": "tiers win_matrix",
     "plot.teams": "goodness_of_fit",
@@ -39,8 +41,8 @@ PUBLIC = {
     "summary": """
         Convergence CredibleBall LongRun Relabelled Scores adjusted_rand check_convergence
         coclustering compare_partitions confidence counts_by_size credible_ball distance
-        expected_loss pairwise_scores partition_traces point_estimate relabel sample_long
-        sample_until to_arviz
+        expected_loss networks pairwise_scores partition_traces point_estimate ranking relabel
+        sample_long sample_until teams to_arviz trees
     """,
     "summary.networks": "conditional_distribution goodness_of_fit likelihood_surface support",
     "summary.ranking": """

@@ -29,11 +29,15 @@ def test_a_folder_imports_only_folders_above_it(layer):
 def test_import_changes_no_setting_and_starts_no_backend():
     # A started backend would make a later `numpyro.set_host_device_count` silently useless.
     program = f"""
-import importlib, jax, numpyro
+import importlib, sys, jax, numpyro
 before = dict(jax.config.values)
 for layer in {LAYERS}:
     importlib.import_module("numpyro_partitions." + layer)
 assert dict(jax.config.values) == before
+from numpyro_partitions import plot, summary
+for topic in ["networks", "ranking", "teams", "trees"]:
+    assert getattr(plot, topic).__all__ and getattr(summary, topic).__all__
+assert "matplotlib" not in sys.modules
 numpyro.set_host_device_count(3)
 assert jax.local_device_count("cpu") == 3
 """

@@ -1,5 +1,6 @@
 """Summaries of posterior draws."""
 
+from numpyro_partitions.summary import networks, ranking, teams, trees
 from numpyro_partitions.summary.convergence import Convergence, check_convergence, sample_until
 from numpyro_partitions.summary.distances import (
     CredibleBall,
@@ -34,11 +35,15 @@ __all__ = [
     "credible_ball",
     "distance",
     "expected_loss",
+    "networks",
     "pairwise_scores",
     "partition_traces",
     "point_estimate",
+    "ranking",
     "relabel",
     "sample_long",
     "sample_until",
+    "teams",
     "to_arviz",
+    "trees",
 ]
