@@ -50,11 +50,12 @@ def check_positive(name: str, value: Any) -> None:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or say which package and which extra bring it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0].replace("_", "-")
         raise ImportError(
-            f"This needs `{module}`. Install numpyro-partitions with the `{extra}` extra: "
-            f'`pip install ".[{extra}]"` in its folder.'
+            f"This needs {package}: `pip install {package}`. In a checkout of numpyro-partitions, "
+            f'`pip install ".[{extra}]"` installs the whole `{extra}` extra.'
         ) from error

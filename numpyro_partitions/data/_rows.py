@@ -38,7 +38,7 @@ def _guess_code_page(data: bytes) -> str:
         ):
             raise ValueError(
                 f"line {number} is UTF-8 but other lines are not, so the file is damaged or "
-                "joins two encodings. Save it again as UTF-8, or pass `encoding=`."
+                "joins two encodings. Save it again as UTF-8, or set the `encoding` option."
             )
     sample = b"\n".join(line for _, line in lines[:2000])
     # Western text has lone accented letters. Detectors do badly on it when it is short.
@@ -49,12 +49,12 @@ def _guess_code_page(data: bytes) -> str:
         detector = import_extra("charset_normalizer", "tables")
         best = detector.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         if best is None:
-            raise ValueError(f"line {lines[0][0]} is not UTF-8. Name its code page in `encoding=`.")
+            raise ValueError(f"line {lines[0][0]} is not UTF-8. Set the `encoding` option.")
         page = best.encoding
     number, line = lines[0]
     warnings.warn(
         f"The file is not UTF-8 and does not name its encoding. Read as {page}, line {number} is "
-        f"{line.decode(page, 'replace')[:80]!r}. If that is wrong, pass `encoding=`.",
+        f"{line.decode(page, 'replace')[:80]!r}. If that is wrong, set the `encoding` option.",
         stacklevel=5,
     )
     return page
@@ -76,7 +76,7 @@ def decode(data: bytes, encoding: str | None) -> str:
         if encoding is None:
             return decode(data, _guess_code_page(data))
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not {encoding}. Pass the right `encoding=`.") from None
+        raise ValueError(f"line {line} is not {encoding}. Correct the `encoding` option.") from None
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
@@ -131,7 +131,7 @@ def _find_separator(text: str, suffix: str) -> str:
         return "\t"
     if len(best) > 1:
         raise ValueError(
-            f"both {best[0]!r} and {best[1]!r} split its rows evenly. Choose with `separator=`."
+            f"both {best[0]!r} and {best[1]!r} split its rows evenly. Set the `separator` option."
         )
     return best[0]
 
@@ -184,7 +184,7 @@ def workbook_rows(data: bytes, sheet: str | int | None, decimal: str) -> list[Ro
         # Beside a table, a sheet with only one cell to a row holds notes.
         used = [n for n in used if any(len(r) - r.count(None) > 1 for r in book[n].values)] or used
         if len(used) > 1:
-            raise ValueError(f"it has the sheets {used}. Choose one with `sheet=`.")
+            raise ValueError(f"it has the sheets {used}. Choose one with the `sheet` option.")
         sheet = used[0] if used else names[0]
     elif isinstance(sheet, int) and 0 <= sheet < len(names):
         sheet = names[sheet]

@@ -124,7 +124,8 @@ def _tabulate(rows: list[Row], header: int | bool | None, allow_empty: bool) -> 
     if not rows:
         raise ValueError("it is empty." if not header else f"it ends before line {header}.")
     cure = (
-        "Give the line of the column names in `header=`, or pass `header=False` if none has them."
+        "Give the line of the column names with the `header` option. If no line has them, add "
+        "one, or in Python pass `header=False`."
     )
     if header is False:
         start, names = rows[0][0], [str(column) for column in range(len(rows[0][1]))]
@@ -142,8 +143,8 @@ def _tabulate(rows: list[Row], header: int | bool | None, allow_empty: bool) -> 
         if len(cells) < width or (len(cells) > width and "".join(cells[width:]).strip()):
             raise ValueError(
                 f"line {line} has {len(cells)} cells, but line {start} names {width} columns. "
-                f"Mend that line (a cell that holds the separator needs quotes), or pass "
-                "`separator=` or `header=`."
+                f"Mend that line (a cell that holds the separator needs quotes), or set "
+                "the `separator` or `header` option."
             )
         if cells == titles and width > 1:
             raise ValueError(f"line {line} repeats the column names. Delete it.")

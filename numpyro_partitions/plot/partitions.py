@@ -23,15 +23,18 @@ from numpyro_partitions.summary.estimate import point_estimate
 MAX_HEAT_MAP = 5000
 
 
-def _named(draws: Any, truth: Any) -> tuple[dict[Any, np.ndarray], np.ndarray | None]:
-    """Sets of draws by name, where a lone set has the name None, and the checked truth."""
+def _named(
+    draws: Any, truth: Any, lone: str | None = None
+) -> tuple[dict[Any, np.ndarray], np.ndarray | None]:
+    """Sets of draws by name, and the checked truth. A lone set is named `lone` if there is none."""
     sets = draws if isinstance(draws, Mapping) else {None: draws}
     if not sets:
         raise ValueError("`draws` is empty: give an array of labels, or a dict of them by name.")
     sets = {name: flat(as_draws(value, name or "draws")) for name, value in sets.items()}
     if truth is not None:
         truth = as_partition(truth, next(iter(sets.values())).shape[1], "truth")
-    return sets, truth
+        lone = "posterior"
+    return {lone if name is None else name: z for name, z in sets.items()}, truth
 
 
 def _interval(values: np.ndarray, level: float) -> np.ndarray:
@@ -77,7 +80,7 @@ def num_clusters(draws: Any, *, truth: Any = None, ax: Axes | None = None) -> Ax
     """The distribution of the number of clusters.
 
     :param draws: labels, or a dict of several sets of them by name, to compare.
-    :param truth: the true labels, if known.
+    :param truth: the true labels, if known. Unnamed draws are then "posterior" in the legend.
     """
     return _distribution("num_clusters", "Number of clusters", draws, truth, ax)
 
@@ -148,7 +151,7 @@ def lorenz(
     :param target: a curve to compare with, as a function of an array of shares from 0 to 1.
     :param level: the probability of the band.
     """
-    sets, truth = _named(draws, truth)
+    sets, truth = _named(draws, truth, None if target is None else "draws")
     ax, grid = get_axes(ax, (4.6, 4.4)), np.linspace(0, 1, 241)
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8)
     for index, (name, z) in enumerate(sets.items()):

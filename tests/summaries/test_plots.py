@@ -1,3 +1,5 @@
+import sys
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -26,6 +28,26 @@ def test_sets_of_draws_differ_in_more_than_colour(function):
     assert function([0]).get_legend() is None
     with pytest.raises(ValueError, match="`truth`"):
         function(DRAWS, truth=[0])
+
+
+@pytest.mark.parametrize("function", SERIES)
+def test_a_legend_names_the_draws_beside_the_truth(function):
+    legend = function(DRAWS, truth=DRAWS[0]).get_legend()
+    assert sorted(text.get_text() for text in legend.get_texts()) == ["posterior", "truth"]
+
+
+def test_draws_beside_a_target_may_be_of_a_prior():
+    assert plot.lorenz(DRAWS, target=np.square).get_legend_handles_labels()[1] == [
+        "draws",
+        "target",
+    ]
+
+
+def test_a_missing_extra_names_its_package(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib.pyplot", None)
+        with pytest.raises(ImportError, match=r"`pip install matplotlib`.*`plot` extra"):
+            plot.gini(DRAWS)
 
 
 def test_plotted_numbers():

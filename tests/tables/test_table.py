@@ -112,7 +112,8 @@ def test_numbers_and_options(read, content, options, wanted):
         ("a,a\n1,2\n", "two columns 'a'"),
         ("a,b\n1,2\na,b\n", "line 3 repeats"),
         ("1,2\n3,4\n", "header=False"),
-        ("a,b;c\n1,2;3\n", "separator="),
+        ("a,b;c\n1,2;3\n", "the `separator` option"),
+        ("a,b\n1,2\n3\n4,5\n", "the `separator` or `header` option"),
         ("a;b\n1.234;x\n", "'1.234' in column 'a'"),
         ('a,b\n"1,234",x\n', "decimal="),
         ("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), "two encodings"),
@@ -139,7 +140,11 @@ def test_workbooks(tmp_path):
     other.append([1, "=A2"])
     book.save(path)
     assert cells(read_table(path, sheet=0)) == wanted
-    for sheet, message in [(None, "sheet="), ("other", "B2 holds a formula"), ("x", "no sheet")]:
+    for sheet, message in [
+        (None, "`sheet` option"),
+        ("other", "B2 holds a formula"),
+        ("x", "no sheet"),
+    ]:
         with pytest.raises(ValueError, match=message):
             read_table(path, sheet=sheet)
 
