@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from numpyro_partitions import summary
-from numpyro_partitions.data import encode_records
+from numpyro_partitions.data import Forest, encode_records
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs, fit_ergm, fit_erpm
 from numpyro_partitions.summary import ranking
@@ -46,6 +46,13 @@ def arviz_data():
     az = import_arviz()
     old = az.__version__.startswith("0.")
     return az.InferenceData(**groups) if old else xr.DataTree.from_dict(groups)
+
+
+def test_a_forgotten_obs_gets_the_same_words_from_numpyro():
+    pair = [0.1, 0.1]
+    labels = pdist.TreeAnnotations(Forest.simulate(1, 2), pair, pair, pair, 0.5)
+    with pytest.raises(RuntimeError, match="does not have enumerate support"):
+        NUTS(lambda: numpyro.sample("y", labels)).init(jax.random.key(0), 0, None, (), {})
 
 
 def test_nuts_alone_is_refused_in_numpyros_words_which_the_manual_explains():
