@@ -16,11 +16,11 @@ from numpyro_partitions.infer import AutoGibbs
 
 METHOD = """
 CPU time on one core, in float32. The model is ESC-NB with `DistortedCategorical`; r, p and five
-distortions are sampled. The data are scenario 1 of the ESC paper (500 records, distortion 0.05). Effective draws
-are those of the number of clusters, after warm-up. The Numba baseline is single-site Gibbs over all
-clusters, with Metropolis steps for the parameters, on the paper's joint model; its sweep costs n k,
-so its advantage ends as n grows. Sweep costs are for simulated records with five fields of 40
-values and fixed parameters, and include ordering the records.
+distortions are sampled. The data are scenario 1 of the ESC paper (500 records, distortion 0.05).
+Effective draws are those of the number of clusters, after warm-up. The Numba baseline is single-
+site Gibbs over all clusters, with Metropolis steps for the parameters, on the paper's joint model;
+its sweep costs n k, so its advantage ends as n grows. Sweep costs are for simulated records with
+five fields of 40 values and fixed parameters, and include ordering the records.
 """
 
 
