@@ -1,19 +1,18 @@
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 from hypothesis import settings
 import jax
 import pytest
 
+from tests.scripts import XLA_FLAGS
+
 os.environ.setdefault("MPLBACKEND", "Agg")
-if "XLA_FLAGS" not in os.environ:
-    # Tests spend their time compiling, and these flags save a third of it. The scripts, examples
-    # and notebooks that tests start do not inherit them, and so run as users run them.
-    older = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older
+# XLA reads its flags once. The examples and notebooks that tests start run as users run them.
+with mock.patch.dict(os.environ, XLA_FLAGS=XLA_FLAGS):
     jax.jit(abs)(0)
-    del os.environ["XLA_FLAGS"]
 # The scripts that tests start must not fill the user's own cache.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
@@ -35,6 +34,12 @@ def reference():
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(autouse=True)
+def _optimise_only_long_chains(request):
+    plain = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", plain)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -96,6 +96,7 @@ def test_joint_distribution(continuous):
 
 @slow
 @pytest.mark.parametrize("row", [4, 7])
+@pytest.mark.optimised
 def test_agrees_with_the_reference_gibbs_sampler(reference, expected, row):
     """`benchmarks/reference_posteriors.py` compares all twelve runs."""
     row = expected["reference_gibbs"]["runs"][row]

@@ -92,6 +92,7 @@ def test_default_moves_reach_the_posterior_with_missing_values():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_clusters_larger_than_a_block_are_built():
     model = linkage(lambda: pdist.CRP(6, 0.1, 0.3), 0.6)
     trial = Trial(PartitionGibbs(model, block_size=2, num_sweeps=1), chains=2000)
@@ -100,6 +101,7 @@ def test_clusters_larger_than_a_block_are_built():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_forbidden_sizes_are_crossed():
     # From three pairs to two triples, no move on two clusters will do.
     model = linkage(lambda: pdist.ESC(6, np.array([0.0, 0.6, 0.4])), 0.6)

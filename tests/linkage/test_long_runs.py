@@ -10,7 +10,7 @@ from numpyro_partitions.infer import checkpoint
 from numpyro_partitions.summary import coclustering
 from numpyro_partitions.summary.running import Gatherer
 from tests.linkage.long_model import Y, blocked, mixture, run
-from tests.scripts import finish, start
+from tests.scripts import XLA_FLAGS, finish, start
 
 slow = pytest.mark.slow
 FORMAT_1 = Path(__file__).with_name("checkpoint_format_1.npz")
@@ -49,9 +49,10 @@ def test_a_format_1_checkpoint_opens_whole_and_goes_on(tmp_path):
 
 
 @slow
+@pytest.mark.optimised
 def test_resuming_after_a_kill_gives_the_draws_of_an_unbroken_run(tmp_path):
     path = tmp_path / "run.npz"
-    with start("-m", "tests.linkage.long_model", path) as process:
+    with start("-m", "tests.linkage.long_model", path, XLA_FLAGS=XLA_FLAGS) as process:
         try:
             while not path.exists() or checkpoint.load(path)[0]["step"] < 30:
                 assert process.poll() is None, process.stderr.read()
@@ -98,13 +99,17 @@ def test_a_later_format_is_refused(tmp_path):
 
 
 @slow
+@pytest.mark.optimised
 def test_two_processes_give_the_draws_of_one(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("the collectives bind to the host name, which here is not the loopback")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [start("-m", "tests.linkage.long_model", address, i, tmp_path) for i in range(2)]
+    processes = [
+        start("-m", "tests.linkage.long_model", address, i, tmp_path, XLA_FLAGS=XLA_FLAGS)
+        for i in range(2)
+    ]
     try:
         for process in processes:
             finish(process)

@@ -133,6 +133,7 @@ def test_a_rule_conditions_the_posterior(name):
 
 @slow
 @pytest.mark.parametrize("name", RULES)
+@pytest.mark.optimised
 def test_the_kernel_keeps_each_rule(name):
     trial = Trial(PartitionGibbs(ruled(**{name: RULES[name][0]}), block_size=4), chains=3000)
     trial.assert_invariant(1)

@@ -82,6 +82,7 @@ QUICK = {("crp", collapsed), ("escd", indexed), ("escnb", entangled)}
         for case in itertools.product(PRIORS, [collapsed, indexed, entangled])
     ],
 )
+@pytest.mark.optimised
 def test_every_prior_with_every_likelihood(prior, likelihood):
     d = PRIORS[prior]()
     kernel = PartitionGibbs(lambda: likelihood(d))

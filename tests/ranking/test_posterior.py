@@ -96,6 +96,7 @@ def test_the_posterior_of_k_matches_quadrature():
     ("form", "unknown"),
     [("normal", False), ("uniform", False), ("sst", True), ("unordered", False)],
 )
+@pytest.mark.optimised
 def test_rank_calibration(form, unknown):
     """The truth's rank among draws from the posterior is uniform (Talts et al., 2018)."""
     own = partial(model, form=form, size=4, unknown=unknown)

@@ -88,6 +88,7 @@ def test_groups_of_one_fixed_size():
 
 
 @slow
+@pytest.mark.optimised
 def test_large_groups_without_limits_match_the_size_recursion():
     # `same_ind` of one category counts the people who are not alone, on every width of padding.
     n, ones = 40, np.ones(40)

@@ -37,6 +37,7 @@ def mean_and_error(x):
 
 
 @slow
+@pytest.mark.optimised
 def test_the_posterior_matches_exact_nuts():
     def model_of(exact):
         def model():

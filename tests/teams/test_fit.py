@@ -40,6 +40,7 @@ def test_the_groups_only_fit_matches_the_reference(reference):
 
 
 @slow
+@pytest.mark.optimised
 def test_the_hackathon_fit_matches_the_reference(reference):
     wanted = expected(reference)["hackathon"]["reference_mle"]
     fit = fit_erpm(*hackathon(reference), 2, 5)
