@@ -12,7 +12,7 @@ from benchmarks.entity_resolution import simulate
 from benchmarks.harness import Row
 
 METHOD = """
-`models/entity_resolution.py --chains 1 --warmup 30 --samples 20`, in a new process,
+`models/entity_resolution.py --prior escnb --chains 1 --warmup 45 --samples 20`, in a new process,
 from a CSV file to the point estimate and its scores, compilation included. Entities have 1 to 4
 records, with six uniform fields of 300, 300, 80, 12, 28 and 50 values and 5% distortion. The chain
 starts from singletons. Drift is the change in the mean number of entities between the two halves of
@@ -24,7 +24,7 @@ def one(n: int, folder: Path) -> list[Row]:
     records, _, entity = simulate(n, (300, 300, 80, 12, 28, 50))
     path, saved = folder / f"{n}.csv", folder / f"{n}.npz"
     pd.DataFrame(records).add_prefix("field").assign(entity=entity).to_csv(path, index=False)
-    options = "--truth entity --chains 1 --warmup 30 --samples 20 --checkpoint"
+    options = "--truth entity --prior escnb --chains 1 --warmup 45 --samples 20 --checkpoint"
     run = harness.run_python("models/entity_resolution.py", path, *options.split(), saved)
     k = np.load(saved)["trace/z_num_clusters"][0]
     print(run, k, flush=True)
