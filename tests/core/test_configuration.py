@@ -10,6 +10,7 @@ from numpyro_partitions.infer.keys import PORTABLE
 from tests.scripts import finish, start
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="only jax 0.10 uses it")
 @pytest.mark.parametrize("wide", [False, True])
 def test_the_portable_generator_gives_the_numbers_of_jaxs_own(wide):
     def draws(impl):
