@@ -20,7 +20,7 @@ the distortion and uniform category probabilities; "package" uses empirical ones
 prior on the distortions. We draw 2,500 times after 500. Each cell gives the number of entities, FNR
 and FDR; z is the difference over the two runs' combined Monte Carlo error.
 
-ESC-D on scenario1_beta001 mixes slowly in both samplers, so z understates the error there. Six
+ESC-D on scenario1_beta001 mixes slowly in both samplers, so z may be too large there. Six
 identical records are either one entity, of a size that no other has, or several. That choice alone
 moves the number of entities by 1 and FDR by 0.009, and changes once in about 70 of our draws.
 """
