@@ -1,9 +1,10 @@
-"""Sequential loops at the speed of compiled code."""
+"""Loops at the speed of compiled code, and hints that steer XLA's CPU backend there."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
@@ -68,6 +69,22 @@ def fused(loop: Callable[[], T]) -> T:
 
     outputs = (hinted if _can_fuse(traced.jaxpr) else run)(list(traced.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+@jax.custom_jvp
+def stored(x: Array) -> Array:
+    """`x`, computed once and kept in memory.
+
+    Otherwise XLA may compute a table's entry afresh at each look-up, or a sum's terms one by one.
+    """
+    if jax.__version_info__ >= (0, 11):
+        return jax.lax.optimization_barrier(x)
+    # jax 0.10 drops barriers before it fuses, but it cannot fuse through a call.
+    return set_xla_metadata(_through(x), inlineable="false")
+
+
+_through = jax.jit(jax.lax.optimization_barrier)
+stored.defjvps(lambda tangent, *_: tangent)
 
 
 def take(array: Any, index: Any) -> Any:

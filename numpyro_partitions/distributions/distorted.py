@@ -6,6 +6,7 @@ from jax import Array, lax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from numpyro_partitions._loops import stored
 from numpyro_partitions.distributions.blocks import (
     Evidence,
     bit,
@@ -14,7 +15,6 @@ from numpyro_partitions.distributions.blocks import (
     masks,
     pick,
     sum_logs,
-    unfused,
 )
 from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes
 
@@ -42,7 +42,7 @@ class _Blocks(NamedTuple):
         return jnp.where(seen, ratios, 1.0)
 
     def log_predictive(self, item: Array) -> Array:
-        return sum_logs(unfused(self._ratios, item))
+        return sum_logs(stored(self._ratios(item)))
 
     def add(self, item: Array, slot: Array) -> "_Blocks":
         members, logs = self.clusters.of(slot)
@@ -60,7 +60,7 @@ class _Blocks(NamedTuple):
         weights = jnp.where(first, self.log_probs + counts * self.gains, -jnp.inf)
         top = fold(jnp.max, weights).clip(0.0)
         others = 1 - fold(jnp.sum, jnp.where(first, self.probs, 0.0))
-        total = fold(jnp.sum, jnp.exp(weights - top)) + others.clip(0.0) * jnp.exp(-top)
+        total = fold(jnp.sum, stored(jnp.exp(weights - top))) + others.clip(0.0) * jnp.exp(-top)
         return self._replace(clusters=self.clusters.set(slot, members, top + log32(total)))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from numpyro_partitions._checks import check_values, concrete
+from numpyro_partitions._loops import stored
 from numpyro_partitions.distributions._batch import draw
 from numpyro_partitions.distributions.blocks import written_out
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood, below_count, expand
@@ -113,7 +114,7 @@ def look_up(table: Array, value: Array, missing: int = 0) -> Array:
     """The entry of `table[field, code]` for each cell of the records."""
     rows = jnp.arange(len(table), dtype=jnp.int32) * (table.shape[1] + 1) + value + 1
     table = jnp.concatenate([jnp.full_like(table[:, :1], missing), table], axis=1)
-    return jnp.take(table.reshape(-1, *table.shape[2:]), rows, axis=0, mode="clip")
+    return jnp.take(stored(table.reshape(-1, *table.shape[2:])), rows, axis=0, mode="clip")
 
 
 @jax.jit

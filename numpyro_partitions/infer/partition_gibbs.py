@@ -180,14 +180,19 @@ class PartitionGibbs(Block):
             return labels, None
 
         key, for_factors = random.split(key)
-        factors = _factors(for_factors, labels, target, product=True)
+        counts = _size_counts(labels, target)
+        if guides:
+            # A prior that learns its law of sizes all but forbids those that it has not yet seen.
+            early = guides.step <= self._num_warmup // 8
+            counts = counts.at[: self._block_size].max(early.astype(counts.dtype))
+        factors = target.prior.factors(for_factors, counts, True)
         inputs = jnp.arange(sweeps), random.split(key, (sweeps, 3))
         return lax.scan(sweep, leaders(labels), inputs)[0]
 
     def _sequential(self, key: Array, labels: Array, target: Target) -> Array:
         def sweep(labels: Array, key: Array) -> tuple[Array, None]:
             for_factors, for_items, for_order, for_splits = random.split(key, 4)
-            factors = _factors(for_factors, labels, target, product=False)
+            factors = target.prior.factors(for_factors, _size_counts(labels, target), False)
             if "allocated_split_merge" in self._moves:
                 order = order_by(random.uniform(for_order, labels.shape), 12)
                 labels = lax.scan(
@@ -220,9 +225,8 @@ class PartitionGibbs(Block):
         return general.metropolis(key, labels, log_density, s.num_slots, steps)
 
 
-def _factors(key: Array, labels: Array, target: Target, product: bool) -> Factors:
-    sizes = tally(labels, target.num_slots or labels.size)
-    return target.prior.factors(key, tally(sizes - 1, labels.size), product)
+def _size_counts(labels: Array, target: Target) -> Array:
+    return tally(tally(labels, target.num_slots or labels.size) - 1, labels.size)
 
 
 def _valid_moves(s: Structure) -> tuple[str, ...]:

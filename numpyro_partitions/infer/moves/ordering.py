@@ -6,6 +6,7 @@ import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
 
+from numpyro_partitions._loops import stored
 from numpyro_partitions.infer.moves.target import Target
 from numpyro_partitions.partitions.grouping import order_by
 from numpyro_partitions.partitions.labels import tally
@@ -48,10 +49,11 @@ def _hosts(guides: Array, uniforms: Array) -> Array:
     count, n = guides.shape
     items = jnp.arange(n, dtype=jnp.int32)
     chosen = (uniforms[0] * count).astype(jnp.int32) + jnp.arange(min(count, _GUIDES_AT_ONCE))
-    base, others = guides[chosen[0] % count], guides[chosen[1:] % count]
+    rows = stored(guides[chosen % count])
+    base, others = rows[0], rows[1:]
     turned = (items + (uniforms[1] * n).astype(jnp.int32)) % n
-    member = (jnp.zeros_like(items).at[base].max(turned) - turned[0]) % n
-    weight = tally(base, n) * 2.0 + turned / n
+    member = stored((jnp.zeros_like(items).at[base].max(turned) - turned[0]) % n)
+    weight = stored(tally(base, n) * 2.0 + turned / n)
     a, b = jnp.broadcast_to(base, others.shape), base[others]
     light, heavy = jnp.where(weight[a] < weight[b], a, b), jnp.where(weight[a] < weight[b], b, a)
     joins = items.at[jnp.where(a == b, n, light)].set(heavy, mode="drop")
@@ -66,7 +68,7 @@ def random_order(key: Array, fields: Fields, guides: Array | None = None) -> Arr
     :param guides: fixed partitions, labelled by members, whose clusters tend to be kept together.
     """
     count, n = fields.codes.shape
-    uniforms = random.uniform(key, (n + count + 4,), jnp.float32)
+    uniforms = stored(random.uniform(key, (n + count + 4,), jnp.float32))
     shallow, depth = uniforms[-2] < _SHALLOW, uniforms[-1] * count
     ranked = jnp.argsort(uniforms[n:-4])
 
@@ -79,5 +81,7 @@ def random_order(key: Array, fields: Fields, guides: Array | None = None) -> Arr
     position = lax.fori_loop(0, used, prepend, uniforms[:n])
     if guides is not None:
         guided = uniforms[-2] > 1 - _GUIDED
-        position = jnp.where(guided, position[_hosts(guides, uniforms[-4:-2])], position)
+        position = lax.cond(
+            guided, lambda x: x[_hosts(guides, uniforms[-4:-2])], lambda x: x, position
+        )
     return order_by(position, min(24, n.bit_length() + 8))

@@ -6,6 +6,7 @@ import jax
 from jax import Array, lax
 import jax.numpy as jnp
 
+from numpyro_partitions._loops import stored
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood
 from numpyro_partitions.distributions.partition import (
     ExchangeablePartition,
@@ -41,7 +42,7 @@ def log_join(factors: Factors) -> Array:
 
 def log_cluster(factors: Factors, sizes: Array) -> Array:
     """The prior weight of clusters of these sizes, without `log_open`; zero for size zero."""
-    return jnp.where(sizes > 0, factors.log_size[sizes] + log_gamma(sizes + 1.0), 0.0)
+    return jnp.where(sizes > 0, factors.log_size[sizes] + stored(log_gamma(sizes + 1.0)), 0.0)
 
 
 def log_residual(prior: ExchangeablePartition, factors: Factors, counts: Array) -> Array:
