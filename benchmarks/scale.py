@@ -11,12 +11,14 @@ from benchmarks import harness
 from benchmarks.entity_resolution import simulate
 from benchmarks.harness import Row
 
-METHOD = """
-`models/entity_resolution.py --prior escnb --chains 1 --warmup 45 --samples 20`, in a new process,
-from a CSV file to the point estimate and its scores, compilation included. Entities have 1 to 4
-records, with six uniform fields of 300, 300, 80, 12, 28 and 50 values and 5% distortion. The chain
-starts from singletons. Drift is the change in the mean number of entities between the two halves of
-the kept draws.
+WARMUP, SAMPLES = 60, 30
+METHOD = f"""
+`models/entity_resolution.py --chains 1`, in a new process, from a CSV file to the point estimate
+and its scores, compilation included. The chain starts from singletons and makes the script's
+default draws for a million, {WARMUP} + {SAMPLES}. Entities have 1 to 4 records, with six uniform
+fields of 300, 300, 80, 12, 28 and 50 values and 5% distortion. To show whether the number of
+entities is stable, its mean is given for each ten draws after warm-up, beside the draws' standard
+deviation.
 """
 
 
@@ -24,16 +26,15 @@ def one(n: int, folder: Path) -> list[Row]:
     records, _, entity = simulate(n, (300, 300, 80, 12, 28, 50))
     path, saved = folder / f"{n}.csv", folder / f"{n}.npz"
     pd.DataFrame(records).add_prefix("field").assign(entity=entity).to_csv(path, index=False)
-    options = "--truth entity --prior escnb --chains 1 --warmup 45 --samples 20 --checkpoint"
+    options = f"--truth entity --chains 1 --warmup {WARMUP} --samples {SAMPLES} --checkpoint"
     run = harness.run_python("models/entity_resolution.py", path, *options.split(), saved)
     k = np.load(saved)["trace/z_num_clusters"][0]
     print(run, k, flush=True)
-    drift = f"{k.mean():,.0f} (true {entity.max() + 1:,}), sd {k.std():.0f}, "
-    drift += f"drift {k[10:].mean() - k[:10].mean():.0f}"
+    means = "; ".join(f"{mean:,.0f}" for mean in k.reshape(-1, 10).mean(1))
     return [
-        Row(f"n = {n:,}: wall time", run.wall_seconds, "s", peak_megabytes=run.peak_megabytes),
-        Row(f"n = {n:,}: CPU time", run.cpu_seconds, "s"),
-        Row(f"n = {n:,}: entities", drift),
+        Row(f"n = {n:,}: wall time", run.wall_seconds, "s"),
+        Row(f"n = {n:,}: peak memory", run.peak_megabytes, "MB"),
+        Row(f"n = {n:,}: entities", f"{means} (sd {k.std():.0f}, true {entity.max() + 1:,})"),
         Row(f"n = {n:,}: pairwise scores", re.search(r"precision.*", run.output)[0]),
     ]
 

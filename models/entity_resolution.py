@@ -37,10 +37,8 @@ def model(fields: dict[str, tuple], prior: str, rules: dict[str, Any], cap: floa
         concentration = numpyro.sample("concentration", dist.Gamma(1.0, 2.0 / n))
         discount = numpyro.sample("discount", dist.Uniform()) if prior == "py" else 0.0
         z = numpyro.sample("z", pdist.CRP(n, concentration, discount))
-    distortion = dist.Beta(1.0, 50.0 * cap)
-    if cap < 1:
-        shrink = dist.transforms.AffineTransform(0.0, cap, dist.constraints.unit_interval)
-        distortion = dist.TransformedDistribution(distortion, shrink)
+    shrink = dist.transforms.AffineTransform(0.0, cap, dist.constraints.unit_interval)
+    distortion = dist.TransformedDistribution(dist.Beta(1.0, 50.0 * cap), shrink)
     for kind, (codes, probs, typos) in fields.items():
         with numpyro.plate(f"{kind}_fields", len(probs)):
             beta = numpyro.sample(f"{kind}_distortion", distortion)
@@ -146,7 +144,7 @@ def resolve(args: argparse.Namespace) -> None:
         AutoGibbs(model, block_size=8 if "text" in fields else 16),
         jax.random.key(args.seed),
         *(fields, args.prior, rules, args.max_distortion),
-        num_warmup=min(samples, 200) if args.warmup is None else args.warmup,
+        num_warmup=int(np.clip(samples, 60, 200)) if args.warmup is None else args.warmup,
         num_samples=samples,
         num_chains=args.chains,
         init_params=start,

@@ -9,7 +9,6 @@ from functools import reduce
 import math
 from typing import NamedTuple, Protocol, Self
 
-import jax
 from jax import Array, lax
 import jax.numpy as jnp
 
@@ -58,12 +57,6 @@ def masks(related: Array) -> Array:
 def written_out(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> Array:
     """Reduce over a short axis term by term, which XLA vectorises better than a reduction."""
     return reduce(combine, (lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])))
-
-
-def unfused(function: Callable[[Array], Array], item: Array) -> Array:
-    """`function(item)`, in a branch that XLA cannot fuse into a loop too long to vectorise."""
-    shape = jax.eval_shape(function, item)
-    return lax.cond(item >= 0, function, lambda _: jnp.zeros_like(shape), item)
 
 
 def log32(x: Array) -> Array:

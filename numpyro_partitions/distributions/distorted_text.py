@@ -11,7 +11,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from numpyro_partitions._checks import check_values, concrete
-from numpyro_partitions._loops import take
+from numpyro_partitions._loops import stored, take
 from numpyro_partitions.data.typos import Typos
 from numpyro_partitions.distributions.blocks import (
     Evidence,
@@ -19,7 +19,6 @@ from numpyro_partitions.distributions.blocks import (
     log32,
     pick,
     sum_logs,
-    unfused,
     written_out,
 )
 from numpyro_partitions.distributions.likelihood import expand
@@ -42,7 +41,7 @@ class _Blocks(NamedTuple):
     clusters: Evidence
 
     def log_predictive(self, item: Array) -> Array:
-        return sum_logs(unfused(self._ratios, item))
+        return sum_logs(stored(self._ratios(item)))
 
     def _ratios(self, item: Array) -> Array:
         members, logs = self.clusters
@@ -54,7 +53,7 @@ class _Blocks(NamedTuple):
             return total + jnp.where(members & bit(other) > 0, gains, 0)
 
         # XLA does not vectorise this sum if it is written out.
-        shares = jnp.exp(lax.fori_loop(0, len(members), add_member, start))
+        shares = stored(jnp.exp(lax.fori_loop(0, len(members), add_member, start)))
         seen = written_out(jnp.maximum, self.log_odds[item], 1)[:, None] > -jnp.inf
         return jnp.where(seen, self.afresh + written_out(jnp.add, shares, 1), 1.0)
 

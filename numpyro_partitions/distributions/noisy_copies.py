@@ -135,14 +135,14 @@ def _evidence(
     if gains.shape[-1] == 1:  # then equal sources have equal gains
         gains = counts * gains
     else:
-        gains = jax.ops.segment_sum(gains.ravel(), first, first.size).reshape(gains.shape)
+        gains = jax.ops.segment_sum(stored(gains.ravel()), first, first.size).reshape(gains.shape)
     weights = log_probs + gains
     top = lax.stop_gradient(
-        jnp.zeros(value.shape).at[labels].max(written_out(jnp.maximum, weights, 2))
+        jnp.zeros(value.shape).at[labels].max(stored(written_out(jnp.maximum, weights, 2)))
     )
     own_top = top[labels, :, None]
     terms = jnp.exp(weights - own_top) - jnp.exp(log_probs - own_top)
-    totals = jax.ops.segment_sum(written_out(jnp.add, terms, 2), labels, n)
+    totals = jax.ops.segment_sum(stored(written_out(jnp.add, terms, 2)), labels, n)
     evidence = top + jnp.log(jnp.exp(-top) + totals)
     # A long running sum of equal bases would lose the digits that survive the gains.
     bases = bases * counts[..., 0] if gains.shape[-1] == 1 else bases

@@ -11,11 +11,10 @@ import numpy as np
 from numpyro import handlers
 from numpyro.infer import Gibbs
 from numpyro.infer.gibbs import GibbsState
-from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from numpyro_partitions.distributions.labelled import Labelled
-from numpyro_partitions.infer.block import Choice
+from numpyro_partitions.infer.block import Choice, Kernel
 from numpyro_partitions.infer.compose import Settings, choose_blocks
 from numpyro_partitions.infer.keys import quick_key
 from numpyro_partitions.infer.model import Program, Values, survey
@@ -34,7 +33,7 @@ class AutoState(NamedTuple):
     rng_key: Array
 
 
-class AutoGibbs(MCMCKernel):
+class AutoGibbs(Kernel):
     """Samples a model with partition sites, choosing a block of `numpyro.infer.Gibbs` for each.
 
     Partitions get :class:`PartitionGibbs`, a few hyperparameters get adaptive Metropolis, and other
@@ -57,18 +56,11 @@ class AutoGibbs(MCMCKernel):
         nuts: dict[str, Any] | None = None,
         **partition_options: Any,
     ) -> None:
-        self._model, self._init_strategy = model, init_strategy
+        super().__init__(model)
+        self._init_strategy = init_strategy
         self._settings = Settings(continuous, nuts or {}, partition_options).checked(model)
         self._planned: Program | None = None
         self._sample_fn: Callable | None = None
-
-    @property
-    def model(self) -> Callable:
-        return self._model
-
-    @property
-    def sample_field(self) -> str:
-        return "z"
 
     @property
     def default_fields(self) -> tuple[str, ...]:
@@ -175,6 +167,11 @@ class AutoGibbs(MCMCKernel):
     def __getstate__(self) -> dict[str, Any]:
         kept = ("_model", "_init_strategy", "_settings")
         return {name: vars(self)[name] for name in kept} | {"_planned": None, "_sample_fn": None}
+
+
+def starter_of(kernel: AutoGibbs) -> Starter:
+    """What started the kernel's last run. It is no method, as users have no need of it."""
+    return kernel._starter
 
 
 class _Given(handlers.Messenger):

@@ -12,12 +12,8 @@ from numpyro_partitions.infer.keys import quick_key
 from numpyro_partitions.infer.model import Program, Values
 
 
-class Block(MCMCKernel):
-    """A kernel whose state has constrained values `z` and an `rng_key`, and caches no density.
-
-    A subclass gives `start` and `step`, both of which see the model as a :class:`Program` that is
-    conditioned on the other blocks.
-    """
+class Kernel(MCMCKernel):
+    """A kernel for a model, whose state has constrained values `z` and an `rng_key`."""
 
     def __init__(self, model: Callable) -> None:
         self._model = model
@@ -29,6 +25,14 @@ class Block(MCMCKernel):
     @property
     def sample_field(self) -> str:
         return "z"
+
+
+class Block(Kernel):
+    """A kernel that caches no density, so that it can be one of several.
+
+    A subclass gives `start` and `step`, both of which see the model as a :class:`Program` that is
+    conditioned on the other blocks.
+    """
 
     def start(self, key: Array, num_warmup: int, values: Values | None, program: Program) -> Any:
         raise NotImplementedError

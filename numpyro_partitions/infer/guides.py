@@ -48,4 +48,5 @@ class Guides(NamedTuple):
             size = jnp.mean(tally(labels, n).astype(jnp.float32) ** 2)
             return put(self.partitions, row, leaders(labels)), size
 
-        return Guides(*lax.cond(self.step < steps, renew, lambda: self[:2]), self.step + 1)
+        partitions, size = lax.cond(self.step < steps, renew, lambda: self[:2])
+        return Guides(partitions, size, self.step + 1)

@@ -9,7 +9,8 @@ import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import biject_to
+from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions.transforms import ComposeTransform, IdentityTransform
 
 from numpyro_partitions._checks import concrete
 from numpyro_partitions.distributions.constraints import Labels
@@ -28,6 +29,18 @@ def run_now(function: Callable[[], Any]) -> Any:
     return jax.jit(function).lower().compile(_QUICK_TO_COMPILE)()
 
 
+def _mean(d: Distribution) -> Array:
+    """The mean or, if NumPyro has none for a transformed distribution, the base's transformed."""
+    try:
+        return jnp.asarray(d.mean, float)
+    except NotImplementedError:
+        if not hasattr(d, "base_dist"):
+            raise
+        return ComposeTransform([IdentityTransform(), *getattr(d, "transforms", ())])(
+            _mean(d.base_dist)
+        )
+
+
 def init_near_mean(site: Site) -> Array | None:
     """A NumPyro init strategy: within 1 of the prior mean, on the unconstrained scale.
 
@@ -41,7 +54,7 @@ def init_near_mean(site: Site) -> Array | None:
     shape = transform.inverse_shape(d.shape(site["kwargs"].get("sample_shape") or ()))
     centre = jnp.zeros(shape)
     with contextlib.suppress(NotImplementedError):
-        centre += jnp.nan_to_num(transform.inv(jnp.asarray(d.mean, float)), posinf=0.0, neginf=0.0)
+        centre += jnp.nan_to_num(transform.inv(_mean(d)), posinf=0.0, neginf=0.0)
     return transform(centre + random.uniform(site["kwargs"]["rng_key"], shape, minval=-1))
 
 
@@ -52,7 +65,7 @@ def _first_labels(site: Site, attempt: Array, alone: bool) -> Array:
         support.num_labels or support.num_items
     )
     if alone:
-        return apart
+        return lax.optimization_barrier(apart)  # or XLA slowly scores them at compile time
     drawn = apart
     with contextlib.suppress(NotImplementedError):
         drawn = d.sample(site["kwargs"]["rng_key"]).astype(jnp.int32)

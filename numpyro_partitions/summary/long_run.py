@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from numpyro_partitions._checks import check_count
 from numpyro_partitions.infer import checkpoint as files
-from numpyro_partitions.infer.auto import AutoGibbs
+from numpyro_partitions.infer.auto import AutoGibbs, starter_of
 from numpyro_partitions.infer.chains import Chains
 from numpyro_partitions.summary.running import Gatherer, LongRun
 
@@ -71,14 +71,15 @@ def sample_long(
         kernel.init(k, num_warmup, init_params, args, kwargs)
         for k in random.split(rng_key, num_chains)
     ]
-    sites = list(kernel._starter.survey.labels)
+    starter = starter_of(kernel)
+    sites = list(starter.survey.labels)
     if len(sites) != 1:
         raise ValueError(
             f"`sample_long` needs one partition site, not {sites}. Use `MCMC` instead."
         )
     chains, gatherer = Chains(kernel, starts, args, kwargs), Gatherer(sites[0], max_kept)
     if path:
-        header |= {"scores": kernel._starter.signature()}
+        header |= {"scores": starter.signature()}
     done = _resume(path, *stored, header, total, chains, gatherer) if path and stored else 0
 
     def save(step: int) -> None:
