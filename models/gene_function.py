@@ -29,7 +29,7 @@ CHAINS = 4
 LARGEST = np.array([1, 1, 1, 1, 0.5, 0.5, 1])
 
 
-def evolution(forest: Forest, probs: jax.Array) -> pdist.TreeAnnotations:
+def evolution(forest: Forest, probs: jax.Array | np.ndarray) -> pdist.TreeAnnotations:
     gain, loss, mislabel, root = probs[..., 0:2], probs[..., 2:4], probs[..., 4:6], probs[..., 6]
     return pdist.TreeAnnotations(forest, gain, loss, mislabel, root)
 

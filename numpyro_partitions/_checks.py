@@ -49,6 +49,11 @@ def check_positive(name: str, value: Any) -> None:
     check_values(name, value, lambda x: np.isfinite(x) & (x > 0), "positive and finite")
 
 
+def check_level(level: float) -> None:
+    """Raise unless it can be the probability of an interval."""
+    check_values("level", level, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which package and which extra bring it."""
     try:

@@ -13,6 +13,8 @@ from jax import Array, lax
 import jax.numpy as jnp
 
 MAX_BLOCK_SIZE = 32
+#: The least probability of an observed value. Its inverse bounds the ratios in `sum_logs`.
+RAREST = 1e-12
 
 
 class Blocks(Protocol):

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from numpyro_partitions._loops import stored
 from numpyro_partitions.distributions.blocks import (
+    RAREST,
     Evidence,
     bit,
     fold,
@@ -97,7 +98,7 @@ class DistortedCategorical(NoisyCopies):
 
     def _tables(self) -> tuple[Array, Array, Array]:
         log_probs, noise = jnp.log(jnp.maximum(self.probs, 1e-30)), self._noise()[:, None]
-        gains = jnp.log(1 + (1 / noise - 1) / jnp.maximum(self.probs, 1e-12))
+        gains = jnp.log(1 + (1 / noise - 1) / jnp.maximum(self.probs, RAREST))
         return log_probs[..., None], log_probs + jnp.log(noise), gains[..., None]
 
     def _distort(self, key: Array, truth: Array) -> Array:

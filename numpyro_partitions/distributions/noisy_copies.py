@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from numpyro_partitions._checks import check_values, concrete
 from numpyro_partitions._loops import stored
 from numpyro_partitions.distributions._batch import draw
-from numpyro_partitions.distributions.blocks import written_out
+from numpyro_partitions.distributions.blocks import RAREST, written_out
 from numpyro_partitions.distributions.likelihood import ClusterLikelihood, below_count, expand
 from numpyro_partitions.partitions.grouping import first_equal
 
@@ -67,12 +67,13 @@ class NoisyCopies(ClusterLikelihood):
         rule = f"integer codes from 0 to {top}, or -1 where missing (subtract 1 from codes from 1)"
         check_values("records", value, _is_code(top), rule)
         if known is not None and probs is not None and not self.batch_shape:
-            impossible = (known >= 0) & (probs[np.arange(len(probs)), known.astype(int)] == 0)
+            impossible = (known >= 0) & (probs[np.arange(len(probs)), known.astype(int)] < RAREST)
             if impossible.any():
                 *_, record, field = where = np.argwhere(impossible)[0]
                 raise ValueError(
                     f"Record {record} has code {known[tuple(where)]} in field {field}, to which "
-                    "`probs` gives probability zero. Codes start at 0; see `encode_records`."
+                    f"`probs` gives probability zero or below {RAREST:g}. Codes start at 0; see "
+                    "`encode_records`."
                 )
         return codes.astype(jnp.int32)
 

@@ -170,11 +170,12 @@ def _check_consistent(rules: LinkRules) -> None:
     """Known matches, followed through, must not join records that another rule keeps apart."""
     group, rivals = rules.group, rules.rivals
     clashes = {
-        "are a known non-match": np.any((rivals >= 0) & (group[rivals] == group[:, None]), 1)
+        "are a known non-match": np.any((rivals >= 0) & (group[rivals] == group[:, None]), 1),
+        "have the same source": np.zeros(group.size, bool),
     }
     for column in rules.source.T:
         repeated = pd.DataFrame({"group": group, "source": column}).duplicated(keep=False)
-        clashes["have the same source"] = repeated.to_numpy() & (column >= 0)
+        clashes["have the same source"] |= repeated.to_numpy() & (column >= 0)
     highest = np.full_like(rules.block, -1)
     np.maximum.at(highest, group, rules.block)
     clashes["are in different blocks"] = np.any(

@@ -144,7 +144,7 @@ class JointTreeAnnotations(OnTrees):
         super().__init__(
             forest,
             validate_args,
-            coef=(coef, [term.name for term in terms]),
+            coef=(coef, [term.name for term in self.terms]),
             mislabel=(mislabel, list(MISLABELS)),
             root=(root, []),
         )

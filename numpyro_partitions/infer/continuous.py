@@ -7,12 +7,11 @@ import jax
 from jax import Array, lax, random
 from jax.flatten_util import ravel_pytree
 import jax.numpy as jnp
-from numpyro.distributions import biject_to
 from numpyro.infer.hmc import hmc
 
 from numpyro_partitions.infer.block import Block
 from numpyro_partitions.infer.hoist import hoist
-from numpyro_partitions.infer.model import Program, Site, Survey, Values, log_terms
+from numpyro_partitions.infer.model import Program, Survey, Values, log_terms
 
 Density = Callable[[Values], Array]
 
@@ -23,35 +22,20 @@ class _Continuous(Block):
         self._sites, self._terms = tuple(sites), survey.terms(sites)
         self._moving_bounds = any(survey.bounds[name] - set(sites) for name in sites)
 
-    def _unconstrain(self, program: Program, values: Values) -> Values:
-        sites = program.trace(values)
-        return {name: biject_to(sites[name]["fn"].support).inv(values[name]) for name in values}
-
     def _position(self, program: Program, values: Values, stored: Values) -> Values:
         """Another block may have moved a site's bounds, and so its unconstrained value."""
-        return self._unconstrain(program, values) if self._moving_bounds else stored
+        return program.unconstrain(values) if self._moving_bounds else stored
 
     def _density(self, program: Program, position: Values) -> tuple[Density, Callable]:
         """The log density of unconstrained values, and the map that constrains them."""
 
-        def run(position: Values) -> tuple[dict[str, Site], list[Array]]:
-            jacobians = []
-
-            def constrain(site: Site) -> Array:
-                transform, free = biject_to(site["fn"].support), position[site["name"]]
-                value = transform(free)
-                jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
-                return value
-
-            return program.trace({}, constrain), jacobians
-
         def log_density(position: Values) -> Array:
-            sites, jacobians = run(position)
+            sites, jacobians = program.trace_unconstrained(position)
             terms = [log_terms(sites[name]).sum() for name in self._terms]
             return jnp.stack(terms + jacobians).sum()
 
         def constrained(position: Values) -> Values:
-            sites = run(position)[0]
+            sites = program.trace_unconstrained(position)[0]
             return {name: sites[name]["value"] for name in self._sites}
 
         return hoist(log_density, position), constrained
@@ -76,7 +60,7 @@ class RandomWalk(_Continuous):
     def start(self, key: Array, num_warmup: int, values: Values | None, program: Program) -> Any:
         assert values is not None
         self._num_warmup = num_warmup
-        position = self._unconstrain(program, values)
+        position = program.unconstrain(values)
         size = sum(x.size for x in position.values())
         return WalkState(values, position, jnp.eye(size) / size, jnp.int32(0), key)
 
@@ -141,7 +125,7 @@ class NoUTurn(_Continuous):
         begin, self._advance = hmc(potential_fn_gen=lambda potential: potential, algo="NUTS")
         # `step` computes the real energy and gradient, so any potential will do here.
         stand_in = (lambda position: jnp.sum(ravel_pytree(position)[0] ** 2),)
-        position = self._unconstrain(program, values)
+        position = program.unconstrain(values)
         inner = begin(position, num_warmup, model_args=stand_in, rng_key=key, **self._options)
         return NoUTurnState(values, inner, jnp.array(False), key)
 

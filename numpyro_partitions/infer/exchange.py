@@ -8,7 +8,7 @@ import jax
 from jax import Array, lax, random
 from jax.flatten_util import ravel_pytree
 import jax.numpy as jnp
-from numpyro.distributions import Independent, biject_to
+from numpyro.distributions import Independent
 
 from numpyro_partitions._checks import check_count, concrete
 from numpyro_partitions.distributions.erpm import ERPM, check_steps
@@ -165,29 +165,18 @@ class Exchange(Block):
             _refuse_unnormalized(needy, frozenset(own.shapes))
             self.plan(whole, found, tuple(own.shapes), needy)
             values = Starter(program, own, init_near_mean)(for_start, values)
-        size = self._unconstrain(program, values)[0].size
+        size = ravel_pytree(program.unconstrain(values))[0].size
         return ExchangeState(values, jnp.eye(size), jnp.zeros(()), jnp.int32(0), key)
-
-    def _unconstrain(self, program: Program, values: Values) -> tuple[Array, Callable]:
-        sites = program.trace(values)
-        return ravel_pytree({k: biject_to(sites[k]["fn"].support).inv(values[k]) for k in values})
 
     def _evaluate(self, program: Program, free: Values) -> tuple[Array, tuple[Values, Values]]:
         """The log density less the ERPMs, each ERPM's coefficients, and the constrained values."""
-        terms = []
-
-        def constrain(site: Site) -> Array:
-            transform, x = biject_to(site["fn"].support), free[site["name"]]
-            terms.append(jnp.sum(transform.log_abs_det_jacobian(x, value := transform(x))))
-            return value
-
-        sites = program.trace({}, constrain)
+        sites, terms = program.trace_unconstrained(free)
         terms += [log_terms(sites[name]).sum() for name in self._terms if name not in self._steps]
         coefs = {name: _observed(sites[name]).coef for name in self._steps}
         return jnp.stack(terms).sum(), (coefs, {k: sites[k]["value"] for k in self._sites})
 
     def step(self, key: Array, state: ExchangeState, program: Program) -> ExchangeState:
-        position, unravel = self._unconstrain(program, state.z)
+        position, unravel = ravel_pytree(program.unconstrain(state.z))
         evaluate = jax.jit(hoist(lambda x: self._evaluate(program, unravel(x)), position))
         sites = program.trace(state.z)
         data = {name: _observed(sites[name]) for name in self._steps}

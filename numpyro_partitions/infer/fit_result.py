@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from numpyro_partitions._checks import check_count, check_values
+from numpyro_partitions._checks import check_count, check_level
 
 
 class FitWarning(UserWarning):
@@ -104,7 +104,7 @@ class FitResult:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, Wald intervals and two-sided p-values."""
-        check_values("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        check_level(level)
         margin, z = stats.norm.isf((1 - level) / 2) * self.se, self.coef / self.se
         columns = {"coef": self.coef, "se": self.se}
         columns |= {"lower": self.coef - margin, "upper": self.coef + margin}

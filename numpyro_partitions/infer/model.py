@@ -10,7 +10,7 @@ from jax import Array
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import Distribution, ExpandedDistribution, Independent
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent, biject_to
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned, with_conditioning
 from numpyro.ops.provenance import eval_provenance
 
@@ -52,6 +52,23 @@ class Program(NamedTuple):
         sites = self.trace(values)
         parts = (log_terms(sites[name], normalize=[name] != [*values]).sum() for name in terms)
         return sum(parts, jnp.zeros(()))
+
+    def unconstrain(self, values: Values) -> Values:
+        """Continuous sites' values on the real line."""
+        sites = self.trace(values)
+        return {name: biject_to(sites[name]["fn"].support).inv(values[name]) for name in values}
+
+    def trace_unconstrained(self, position: Values) -> tuple[dict[str, Site], list[Array]]:
+        """The sites, given values from `unconstrain`, and the log Jacobian of each of those."""
+        jacobians = []
+
+        def constrain(site: Site) -> Array:
+            transform, free = biject_to(site["fn"].support), position[site["name"]]
+            value = transform(free)
+            jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
+            return value
+
+        return self.trace({}, constrain), jacobians
 
     def unconditioned(self) -> "Program":
         """The whole model, whatever an enclosing Gibbs kernel holds fixed."""

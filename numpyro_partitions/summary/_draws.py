@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from numpyro_partitions._checks import check_values
+from numpyro_partitions._checks import check_level
 
 # Draws are visited in runs of about this many labels, which keeps temporaries in the cache.
 CHUNK = 2**16
@@ -20,7 +20,7 @@ def is_arviz(value: Any) -> bool:
 
 def tails(level: float) -> list[float]:
     """The quantiles at the ends of a central interval of this probability."""
-    check_values("level", level, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+    check_level(level)
     return [(1 - level) / 2, (1 + level) / 2]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from numpyro_partitions._checks import check_count, check_positive, check_values
 from numpyro_partitions.summary._draws import as_draws, is_arviz

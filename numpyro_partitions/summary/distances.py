@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_partitions._checks import check_level
 from numpyro_partitions.summary._draws import (
     as_draws,
     as_partition,
@@ -143,8 +144,7 @@ def credible_ball(
     >>> ball.radius, ball.upper.tolist(), ball.lower.tolist()
     (1.0, [[0, 0, 0, 0]], [[0, 0, 1, 2]])
     """
-    if not 0 < level <= 1:
-        raise ValueError(f"`level` must be above 0 and at most 1, not {level}.")
+    check_level(level)
     rows = flat(as_draws(draws))
     far = distance(rows, as_partition(estimate, rows.shape[1]), metric)
     radius = np.sort(far)[max(int(np.ceil(level * len(far) - 1e-9)), 1) - 1]

@@ -13,7 +13,7 @@ from scipy.special import softmax
 import xarray as xr
 
 from numpyro_partitions._checks import check_count, check_positive
-from numpyro_partitions.data.networks import UNOBSERVED, Networks
+from numpyro_partitions.data.networks import Networks
 from numpyro_partitions.distributions.ergm import ERGM
 from numpyro_partitions.exact.graph_model import GraphModel, dyad_rows, support_rows
 from numpyro_partitions.exact.graph_supports import plan_support
@@ -61,10 +61,8 @@ def goodness_of_fit(
     family, coef = _unpack(model)
     networks = family.networks
     checked = family.design if terms is None else Design.of(networks, terms)
-    observed, _ = checked.evaluate(np.maximum(networks.adjacency, 0))
-    observed[(networks.adjacency == UNOBSERVED).any((1, 2))] = np.nan
     rows = []
-    for column, seen in zip(checked.free, _rounded(observed).T, strict=True):
+    for column, seen in zip(checked.free, _rounded(checked.observed()).T, strict=True):
         for network, (values, probs) in enumerate(_marginals(family.design, column, coef)):
             row = {"term": column.name, "network": networks.names[network]}
             row |= {"size": networks.sizes[network], "observed": seen[network]}

@@ -68,7 +68,8 @@ def simulate(
 
     :param which: the partition to imitate, if several were fitted.
     """
-    if not (isinstance(fit.model, list) and isinstance(fit.model[0], Observation)):
+    model = getattr(fit, "model", None)
+    if not (isinstance(model, list) and isinstance(model[0], Observation)):
         raise ValueError("`fit` must be a result of `fit_erpm`.")
     if check_count("which", which, minimum=0) >= len(fit.model):
         raise ValueError(f"`which` must be below {len(fit.model)}, the number of partitions.")

@@ -42,7 +42,7 @@ def predict(model: OnTrees, *, level: float = 0.95, max_draws: int = 400) -> pd.
     >>> predict(model).set_index("node")["probability"].round(2).to_dict()
     {'top': 0.9, 'a': 1.0, 'b': 0.82}
     """
-    chosen = _choose_draws(model, level, max_draws)
+    chosen, ends = _choose_draws(model, max_draws), np.array(tails(level))
     table = _describe(model, model.forest.nodes.index.to_numpy())
     if len(chosen) * len(table) > _MAX_STORED:
         raise ValueError(
@@ -54,7 +54,7 @@ def predict(model: OnTrees, *, level: float = 0.95, max_draws: int = 400) -> pd.
         stored[:, draw] = prediction.nodes.ravel()
     mean = stored.mean(1, float)
     stored.sort(1)
-    lower, upper = stored[:, np.ceil(np.array(tails(level)) * len(chosen) - 1e-9).astype(int) - 1].T
+    lower, upper = stored[:, np.ceil(ends * len(chosen) - 1e-9).clip(1).astype(int) - 1].T
     return table.assign(probability=mean, lower=lower.astype(float), upper=upper.astype(float))
 
 
@@ -70,7 +70,7 @@ def leave_one_out(
         weights. Without that, parameters of single trees remember it and the scores flatter them.
         It changes nothing for one set of parameters.
     """
-    chosen = _choose_draws(model, level, max_draws)
+    chosen, ends = _choose_draws(model, max_draws), np.array(tails(level))
     layout = model.layout(model.forest.annotations)
     table = _describe(model, layout.rows[layout.leaves])
     if not (known := (table["annotation"] != UNKNOWN).to_numpy()).any():
@@ -79,7 +79,7 @@ def leave_one_out(
     probs, density = np.swapaxes(parts, 0, 1)[..., known]
     weights = 1 / density if reweight else np.ones_like(density)
     weights /= weights.sum(0)
-    lower, upper = np.quantile(probs, tails(level), 0, weights=weights, method="inverted_cdf")
+    lower, upper = np.quantile(probs, ends, 0, weights=weights, method="inverted_cdf")
     columns = {"probability": np.sum(weights * probs, 0), "lower": lower, "upper": upper}
     columns["log_density"] = np.log(np.sum(weights * density, 0))
     columns["effective_draws"] = 1 / np.sum(weights**2, 0)
@@ -146,12 +146,11 @@ def discoveries(predictions: Any, threshold: float = 0.9) -> pd.DataFrame:
     return table[columns].rename(columns={"node": "leaf"})
 
 
-def _choose_draws(model: OnTrees, level: float, max_draws: int) -> np.ndarray:
+def _choose_draws(model: OnTrees, max_draws: int) -> np.ndarray:
     if not isinstance(model, OnTrees):
         raise ValueError(
             f"Pass a `TreeAnnotations`, such as a fit's `model`, not {type(model).__name__}."
         )
-    check_values("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
     total = int(np.prod(model.batch_shape[:-1]))
     return np.linspace(0, total - 1, min(total, check_count("max_draws", max_draws))).astype(int)
 

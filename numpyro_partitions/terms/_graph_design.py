@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions.data.networks import Networks
+from numpyro_partitions.data.networks import UNOBSERVED, Networks
 from numpyro_partitions.terms._given import check_function, function_name, listed
 from numpyro_partitions.terms._graph_counts import Count, Ties
 from numpyro_partitions.terms._graph_custom import Custom, eager_float64
@@ -158,6 +158,12 @@ class Design:
         adjacency = xp.asarray(adjacency, float)
         counts = {count: count.dense(adjacency, present, xp) for count in self.counts}
         return self.combine(counts, slice(None), xp)
+
+    def observed(self) -> np.ndarray:
+        """The networks' own statistics; NaN for a network with unobserved ties."""
+        adjacency = self.networks.adjacency
+        values, _ = self.evaluate(np.maximum(adjacency, 0))
+        return np.where((adjacency == UNOBSERVED).any((1, 2))[:, None], np.nan, values)
 
 
 def as_term(term: Any) -> Term:

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.special import comb
 
 from numpyro_partitions._checks import check_count
-from numpyro_partitions.data.networks import UNOBSERVED, Networks
+from numpyro_partitions.data.networks import Networks
 from numpyro_partitions.terms import _graph_builders as build
 from numpyro_partitions.terms._given import function_name
 from numpyro_partitions.terms._graph_counts import TRIADS, Copies, Degrees, Partners, Triads
@@ -42,9 +42,7 @@ _TRANSITIVE = ((0, 1), (1, 2), (0, 2))
 def statistics(networks: Networks, terms: Terms) -> pd.DataFrame:
     """The value of each statistic on each network; NaN for a network with unobserved ties."""
     design = Design.of(networks, terms)
-    values, _ = design.evaluate(np.maximum(networks.adjacency, 0))
-    values[(networks.adjacency == UNOBSERVED).any((1, 2))] = np.nan
-    return pd.DataFrame(values, pd.Index(networks.names, name="network"), design.names)
+    return pd.DataFrame(design.observed(), pd.Index(networks.names, name="network"), design.names)
 
 
 def custom(

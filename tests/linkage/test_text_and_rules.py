@@ -161,6 +161,7 @@ def test_blocked_gibbs_on_text_beside_categories_and_rules():
         ({"matches": [0, 1]}, "pairs of integers"),
         ({"matches": [[0, 1], [1, 2]], "non_matches": [[2, 0]]}, r"\[0, 1, 2\].*known non-match"),
         ({"matches": [[0, 1]], "source": [7] * 6}, "same source"),
+        ({"matches": [[0, 1]], "source": np.c_[[7] * 6, range(6)]}, "same source"),
         ({"matches": [[0, 1]], "blocks": list("abcdef")}, "different blocks"),
     ],
 )

@@ -123,3 +123,14 @@ def test_plain_functions_and_new_names_as_for_other_terms():
     assert found.to_dict() == {"carriers": 1.0, "lost": 1.0}
     with pytest.raises(ValueError, match="Call the term"):
         transition.statistics([1], [[1]], transition.gains)
+
+
+def test_a_lone_term_or_a_plain_function_will_do():
+    def gains(parent, offspring):
+        return np.sum(offspring & ~parent[:, None], (1, 2))
+
+    listed, *others = (
+        JointTreeAnnotations(FOREST, terms, [0.3], MISLABEL, ROOT).log_prob(FOREST.annotations)
+        for terms in ([transition.gains()], transition.gains(), [gains], gains)
+    )
+    np.testing.assert_allclose(others, [listed] * 3, rtol=1e-6)

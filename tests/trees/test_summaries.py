@@ -27,6 +27,8 @@ def test_intervals_over_draws():
     np.testing.assert_allclose(table[["probability", "lower", "upper"]].T, expected, atol=1e-6)
     assert table["node"].tolist() == ["one", "ab", "a", "b", "c", "", "d", "e"]
     assert table["annotation"].tolist() == [-1, -1, 1, 0, -1, -1, 1, -1]
+    whole = trees.predict(model(FOREST, DRAWS[:, None]), level=1)[["lower", "upper"]]
+    np.testing.assert_allclose(whole.T, [each.min(0), each.max(0)], atol=1e-6)
 
 
 def test_reweighting_equals_refitting_without_the_annotation():
