@@ -185,7 +185,7 @@ def report(run: summary.LongRun, labels: np.ndarray, truth: np.ndarray | None) -
     if k.min() < k.max():
         runs = k if len(k) > 1 else k[:, k.size % 2 :].reshape(2, -1)  # one chain: its halves
         rhat, ess = float(az.rhat(runs.astype(float))), float(az.ess(runs.astype(float)))
-        advice = "" if rhat < 1.05 else ". The chains disagree: raise --warmup and --samples"
+        advice = "" if rhat < 1.05 else ". That is over 1.05: raise --warmup and --samples"
         print(f"R-hat {rhat:.3f}, ESS {ess:,.0f} of {k.size:,} draws{advice}")
     sizes = np.bincount(labels)
     print(f"Point estimate: {sizes.size:,} entities, the largest of {sizes.max():,} records")

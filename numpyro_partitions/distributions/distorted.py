@@ -14,7 +14,6 @@ from numpyro_partitions.distributions.blocks import (
     fold,
     log32,
     masks,
-    pick,
     sum_logs,
 )
 from numpyro_partitions.distributions.noisy_copies import NoisyCopies, draw_codes
@@ -48,20 +47,21 @@ class _Blocks(NamedTuple):
     def add(self, item: Array, slot: Array) -> "_Blocks":
         members, logs = self.clusters.of(slot)
         gain, seen = self._matched(item, members)
-        added = jnp.where(seen, gain + self.log_odds, -jnp.inf)
-        logs = jnp.maximum(logs, added) + log32(1 + jnp.exp(-abs(logs - added)))
+        logs += log32(1 + jnp.where(seen, jnp.exp(gain + self.log_odds - logs), 0.0))
         return self._replace(clusters=self.clusters.set(slot, members | bit(item), logs))
 
     def remove(self, item: Array, slot: Array) -> "_Blocks":
         # Subtracting the item's share would cancel badly, so sum over those who stay.
-        members = pick(self.clusters.members, slot) & ~bit(item)
+        members, logs = self.clusters.of(slot)
+        members &= ~bit(item)
         matches = members & self.agree
         first = (matches & (~matches + 1)) == bit(jnp.arange(len(slot)))[:, None]
         counts = lax.population_count(matches).astype(jnp.int32)
-        weights = jnp.where(first, self.log_probs + counts * self.gains, -jnp.inf)
-        top = fold(jnp.max, weights).clip(0.0)
-        others = 1 - fold(jnp.sum, jnp.where(first, self.probs, 0.0))
-        total = fold(jnp.sum, stored(jnp.exp(weights - top))) + others.clip(0.0) * jnp.exp(-top)
+        # The evidence falls by at most the item's gain, so this scale keeps the sum in range.
+        top = logs - self.gains[:, item, None] / 2
+        one = jnp.exp(-top)
+        terms = jnp.exp(self.log_probs + counts * self.gains - top) - self.probs * one
+        total = one + fold(jnp.sum, stored(jnp.where(first, terms, 0.0)))
         return self._replace(clusters=self.clusters.set(slot, members, top + log32(total)))
 
 

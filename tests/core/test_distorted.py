@@ -108,3 +108,25 @@ def test_grouping_and_ordering_of_long_arrays():
 def test_bad_input(labels, probs, distortion, records, message):
     with pytest.raises(ValueError, match=message):
         DistortedCategorical(labels, probs, distortion).log_prob(records)
+
+
+# The second is as extreme as the product of two fields can be in float32.
+@pytest.mark.parametrize(("rare", "distortion"), [(0.2, 0.3), (1e-11, 1e-18), (1e-6, 1.0)])
+def test_blocks_track_the_likelihood_through_many_moves(rare, distortion, x64):
+    rng, n = np.random.default_rng(0), 12
+    probs = np.array([[rare, rare, 1 - 2 * rare]] * 2)
+    records = rng.choice([-1, 0, 1, 2], (n, 2), p=[0.1, 0.6, 0.2, 0.1])
+    labels, slots = rng.integers(2, size=n), np.arange(n)[:, None]
+    d = DistortedCategorical(labels, probs, distortion)
+    blocks = d.blocks(d.check_value(records), jax.numpy.asarray(slots))
+    add, remove = (jax.jit(getattr(type(blocks), name)) for name in ("add", "remove"))
+    for item, label in enumerate(labels):
+        blocks = add(blocks, item, slots == label)
+    for item in rng.integers(n, size=30):
+        blocks = remove(blocks, item, slots == labels[item])
+        options = [np.where(slots[:, 0] == item, label, labels) for label in range(4)]
+        exact = [by_summing_true_values(z, probs, [distortion] * 2, records) for z in options]
+        found = jax.jit(type(blocks).log_predictive)(blocks, item)[:4, 0]
+        np.testing.assert_allclose(np.diff(found), np.diff(exact), atol=1e-3)
+        labels = options[rng.integers(3)]
+        blocks = add(blocks, item, slots == labels[item])
