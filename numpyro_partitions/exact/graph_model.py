@@ -15,7 +15,7 @@ from numpyro_partitions.exact.graph_supports import (
     plan_support,
 )
 from numpyro_partitions.exact.support_set import SupportSet, Tables
-from numpyro_partitions.exact.supports import distinct_rows, tally
+from numpyro_partitions.exact.supports import distinct_rows, tally_rows
 from numpyro_partitions.exact.table_likelihood import TableLikelihood
 from numpyro_partitions.terms._graph_counts import Ties
 from numpyro_partitions.terms._graph_design import Design, Terms
@@ -242,7 +242,7 @@ class DyadModel(GraphModel):
         pairs = np.concatenate([np.dstack(each) for each in rows])
         distinct, table = distinct_rows(list(pairs.reshape(len(pairs), -1).T))
         distinct = distinct.reshape(-1, *pairs.shape[1:])
-        uses, times = tally([unit, table])
+        uses, times = tally_rows([unit, table])
         unit, table = uses.astype(int).T
         tables = Tables(distinct[..., :-1].copy(), distinct[..., -1].copy(), unit, table, times)
         return SupportSet((tables,), len(self.networks))

@@ -41,7 +41,7 @@ def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     return rows, inverse.ravel()
 
 
-def tally(columns: Sequence[np.ndarray], weights: Any = 1.0) -> Support:
+def tally_rows(columns: Sequence[np.ndarray], weights: Any = 1.0) -> Support:
     """Sum the positive `weights` of equal rows. The columns and the weights broadcast."""
     shape = np.broadcast_shapes(np.shape(weights), *(column.shape for column in columns))
     each = np.broadcast_to(weights, shape).ravel() if np.ndim(weights) else None
@@ -68,7 +68,7 @@ class Tally:
         self._grid = np.zeros(0)
 
     def add(self, columns: Sequence[np.ndarray], weights: Any = 1.0) -> None:
-        """Count the rows of columns that broadcast, as `tally` does."""
+        """Count the rows of columns that broadcast, as `tally_rows` does."""
         box = _Box.around(columns, self._box) if self.num_rows > _FEW_ROWS else None
         if box is not None and box.cells <= _GRID_CELLS:
             if box != self._box:
@@ -77,7 +77,7 @@ class Tally:
             keys, each = np.broadcast_arrays(box.keys(columns), np.asarray(weights, float))
             np.add.at(self._grid, keys.ravel(), each.reshape(-1))
         else:
-            self._parts.append(tally(columns, weights))
+            self._parts.append(tally_rows(columns, weights))
             self._pending += len(self._parts[-1].counts)
         if self._pending > max(self.num_rows, _FEW_ROWS):
             self._merge()
@@ -99,7 +99,7 @@ class Tally:
     def _merge(self) -> Support:
         if len(self._parts) > 1:
             statistics, counts = map(np.concatenate, zip(*self._parts, strict=True))
-            self._parts = [tally(list(statistics.T), counts)]
+            self._parts = [tally_rows(list(statistics.T), counts)]
         self._pending, self.num_rows = 0, len(self._parts[0].counts)
         return self._parts[0]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from numpyro_partitions.data.forest import Forest
 from numpyro_partitions.exact.supports import distinct_rows
-from numpyro_partitions.exact.tree_model import Layout, informative_nodes, safe_log
+from numpyro_partitions.exact.tree_model import Layout, informative_nodes, log_of_probs
 
 # Most paths to sparse annotations run through nodes with one informative child. Up to this many
 # branches of such a path become one factor, and equal factors share one product of matrices.
@@ -78,4 +78,4 @@ def _log_tables(
         return ((1 - gain) * absent + gain * present, loss * absent + (1 - loss) * present), None
 
     identity = jnp.broadcast_to(jnp.eye(2, dtype=gain.dtype)[..., None], (2, 2, len(owner)))
-    return safe_log(jnp.stack(jax.lax.scan(climb, tuple(identity), (gain, loss))[0]))
+    return log_of_probs(jnp.stack(jax.lax.scan(climb, tuple(identity), (gain, loss))[0]))

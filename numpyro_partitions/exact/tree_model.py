@@ -74,7 +74,7 @@ def informative_nodes(forest: Forest, annotated: bytes | None) -> np.ndarray:
     return np.array(used)
 
 
-def safe_log(probs: jax.Array) -> jax.Array:
+def log_of_probs(probs: jax.Array) -> jax.Array:
     """A logarithm whose zeros put no NaN into the gradient of other parameters."""
     return jnp.where(probs == 0, -jnp.inf, jnp.log(jnp.where(probs == 0, 1.0, probs)))
 
@@ -101,8 +101,8 @@ def _evidence(layout: Layout, label_probs: jax.Array, root: jax.Array) -> jax.Ar
     roots, (states, functions) = layout.schedule.roots, layout.bits.shape
     prior = jnp.broadcast_to(jnp.stack([1 - root, root])[..., None], (2, len(roots), functions))
     evidence = jnp.zeros((states, len(layout.rows)), label_probs.dtype)
-    evidence = evidence.at[:, layout.leaves].add(_per_state(layout, safe_log(label_probs)))
-    return evidence.at[:, roots].add(_per_state(layout, safe_log(prior)))
+    evidence = evidence.at[:, layout.leaves].add(_per_state(layout, log_of_probs(label_probs)))
+    return evidence.at[:, roots].add(_per_state(layout, log_of_probs(prior)))
 
 
 @partial(jax.jit, static_argnums=0)

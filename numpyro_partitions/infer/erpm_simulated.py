@@ -53,7 +53,7 @@ def autocorrelation(draws: np.ndarray) -> np.ndarray:
     return np.where(variance > 1e-14, 1 - jumps / np.maximum(variance, 1e-14), 0.0)
 
 
-class Chains:
+class Simulator:
     """Chains that start at the data. Draws are statistics less the observed ones."""
 
     def __init__(self, problem: Problem, count: int, thinning: int | None, seed: Any) -> None:
@@ -119,7 +119,7 @@ def _size_model(problem: Problem) -> tuple[np.ndarray, float]:
     return full, sum(Paths(design).moments(coef).log_normalizer for design, _ in observations)
 
 
-def _robbins_monro(chains: Chains, point: np.ndarray, whole: Whitening) -> np.ndarray:
+def _robbins_monro(chains: Simulator, point: np.ndarray, whole: Whitening) -> np.ndarray:
     problem = chains.problem
     first = chains.settle(problem.embed(point))[..., problem.free] @ whole.basis
     cov = _covariance(first.reshape(-1, point.size))
@@ -170,7 +170,7 @@ class _Round(NamedTuple):
     draws: np.ndarray
 
 
-def _assess(chains: Chains, draws: np.ndarray, whole: Whitening) -> _Round:
+def _assess(chains: Simulator, draws: np.ndarray, whole: Whitening) -> _Round:
     free = chains.problem.free
     draws, used = draws[..., free], np.ones(draws.shape[:2], bool)
     if recession := _boundary(chains.cloud(), whole):
@@ -188,7 +188,7 @@ def _assess(chains: Chains, draws: np.ndarray, whole: Whitening) -> _Round:
 
 
 def _finish(
-    chains: Chains, point: np.ndarray, whole: Whitening, precision: float
+    chains: Simulator, point: np.ndarray, whole: Whitening, precision: float
 ) -> tuple[np.ndarray, _Round, np.ndarray, bool]:
     """Newton steps on ever larger samples. The last sample only checks the point before it."""
     problem, tolerance = chains.problem, max(0.1, 4 * precision)
@@ -211,7 +211,7 @@ def _finish(
     return point, found, draws, converged
 
 
-def _has_another_mode(chains: Chains, coef: np.ndarray, found: _Round) -> bool:
+def _has_another_mode(chains: Simulator, coef: np.ndarray, found: _Round) -> bool:
     """Whether chains that start with the fewest or the most groups stay away from the data."""
     half = chains.count // 2
     for labels, (design, _) in enumerate(chains.problem.observations):
@@ -225,7 +225,7 @@ def _has_another_mode(chains: Chains, coef: np.ndarray, found: _Round) -> bool:
     return True
 
 
-def _path_sample(chains: Chains, coef: np.ndarray, base: np.ndarray, count: int) -> tuple:
+def _path_sample(chains: Simulator, coef: np.ndarray, base: np.ndarray, count: int) -> tuple:
     """The log-likelihood at `coef` less that at `base`, and its Monte Carlo error."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     by_chain = np.zeros(chains.count)
@@ -238,7 +238,7 @@ def _path_sample(chains: Chains, coef: np.ndarray, base: np.ndarray, count: int)
 def fit_by_simulation(
     problem: Problem, num_chains: int, thinning: int | None, precision: float, seed: Any
 ) -> Solution:
-    free, chains = problem.free, Chains(problem, num_chains, thinning, seed)
+    free, chains = problem.free, Simulator(problem, num_chains, thinning, seed)
     base, base_normalizer = _size_model(problem)
     # Partitions ever further from the data show in which directions the statistics can vary.
     for steps in 2 ** np.arange(int(np.log2(8 * chains.thinning))):

@@ -17,7 +17,7 @@ from numpyro_partitions.data.networks import Networks
 from numpyro_partitions.distributions.ergm import ERGM
 from numpyro_partitions.exact.graph_model import GraphModel, dyad_rows, support_rows
 from numpyro_partitions.exact.graph_supports import plan_support
-from numpyro_partitions.exact.supports import tally
+from numpyro_partitions.exact.supports import tally_rows
 from numpyro_partitions.infer.fit_result import FitResult
 from numpyro_partitions.summary._draws import tails
 from numpyro_partitions.terms._graph_design import Column, Design, Terms
@@ -41,7 +41,7 @@ def support(networks: Networks, terms: Terms, network: int = 0) -> pd.DataFrame:
     plan = plan_support(design, _position(networks, network))
     statistics, log_weights = support_rows(design, network, plan)
     allowed = log_weights > -np.inf
-    rows, counts = tally(list(statistics[allowed].T), plan.enumeration.support.counts[allowed])
+    rows, counts = tally_rows(list(statistics[allowed].T), plan.enumeration.support.counts[allowed])
     order = np.lexsort(rows.T[::-1])
     return pd.DataFrame(rows[order], columns=design.names).assign(count=counts[order].astype(int))
 

@@ -12,7 +12,7 @@ import pandas as pd
 from numpyro_partitions._checks import check_count
 from numpyro_partitions.distributions.erpm import ERPM, check_steps
 from numpyro_partitions.infer.erpm_problem import Observation, Problem
-from numpyro_partitions.infer.erpm_simulated import Chains, autocorrelation
+from numpyro_partitions.infer.erpm_simulated import Simulator, autocorrelation
 from numpyro_partitions.infer.fit_result import FitResult
 from numpyro_partitions.partitions.labels import canonical
 from numpyro_partitions.summary._draws import tails
@@ -89,9 +89,11 @@ def simulate(
         return np.asarray(canonical(np.concatenate(draws)[:count]))
 
 
-def _chains(observation: Observation, steps: int, seed: int) -> Chains:
+def _chains(observation: Observation, steps: int, seed: int) -> Simulator:
     names = observation.design.names
-    return Chains(Problem([observation], names, np.full(len(names), np.nan)), _CHAINS, steps, seed)
+    return Simulator(
+        Problem([observation], names, np.full(len(names), np.nan)), _CHAINS, steps, seed
+    )
 
 
 def goodness_of_fit(
