@@ -8,10 +8,11 @@ COLS is a comma-separated list of columns. Rows are numbered from 1, not countin
 
 import argparse
 from functools import partial
+from pathlib import Path
 import sys
 from typing import Any
+import warnings
 
-import arviz as az
 import jax
 import numpy as np
 import numpyro
@@ -90,10 +91,17 @@ def choose_columns(table: pd.DataFrame, args: argparse.Namespace) -> dict[str, d
     if not kinds:
         raise ValueError("No column is left to compare records on. Use --text or --categorical.")
     records = {k: data.encode_records(table, columns[k], missing=args.missing) for k in kinds}
-    values = {text for found in records.values() for texts in found.categories for text in texts}
-    if odd := sorted(text for text in values if text.lower() in PLACEHOLDERS):
-        print(f"  These count as values; if they mean empty cells, add --missing {','.join(odd)}")
+    if ruled := args.block + args.source:
+        point_out_placeholders(data.encode_records(table, ruled, missing=args.missing))
+    for found in records.values():
+        point_out_placeholders(found)
     return records
+
+
+def point_out_placeholders(records: data.Records) -> None:
+    for name, texts in zip(records.columns, records.categories, strict=True):
+        if odd := ",".join(sorted(text for text in texts if text.lower() in PLACEHOLDERS)):
+            print(f"  In {name}, {odd} counts as a value. For an empty cell, add --missing {odd}")
 
 
 def typos_of(records: data.Records, most: int) -> data.Typos:
@@ -128,16 +136,17 @@ def resolve(args: argparse.Namespace) -> None:
         for kind, r in records.items()
     }
     encode = partial(data.encode_records, table, missing=args.missing)
+    pairs_in = partial(data.read_pairs, table=table, ignore=args.ignore)
     rules = {
         "source": encode(args.source).codes if args.source else None,
         "blocks": encode(args.block).codes if args.block else None,
-        "matches": args.matches and data.read_pairs(args.matches, n),
-        "non_matches": args.non_matches and data.read_pairs(args.non_matches, n),
+        "matches": args.matches and pairs_in(args.matches),
+        "non_matches": args.non_matches and pairs_in(args.non_matches),
     }
     rules = {name: rule for name, rule in rules.items() if rule is not None}
-    start = (
-        {"z": data.read_clusters(args.start, table, rules.get("matches"))} if args.start else None
-    )
+    start = args.start and {"z": data.read_clusters(args.start, table, ignore=args.ignore, **rules)}
+    if args.checkpoint and Path(args.checkpoint).exists():
+        print(f"Resuming from {args.checkpoint}")
 
     samples = args.samples or int(np.clip(1_500_000 / n, 150 if n < 200_000 else 30, 500))
     run = summary.sample_long(
@@ -172,7 +181,11 @@ def resolve(args: argparse.Namespace) -> None:
         pairs[["first", "second"]] += 1
         data.write_table(pd.concat([pairs, *sides], axis=1), args.review, inputs=inputs)
     if args.entities:
-        data.write_table(entities(run, labels, records, fields), args.entities, inputs=inputs)
+        found = entities(run, labels, records, fields)
+        if args.block:  # an entity's records agree on these, where they have them
+            known = table[args.block].where(rules["blocks"] >= 0)
+            found = found.join(known.groupby(labels).first(), on="cluster")
+        data.write_table(found, args.entities, inputs=inputs)
     if args.plot:
         known = truth if truth is not None and truth.min() >= 0 else None
         plot.counts_by_size(run.draws, truth=known).figure.savefig(args.plot, dpi=150)
@@ -183,6 +196,8 @@ def report(run: summary.LongRun, labels: np.ndarray, truth: np.ndarray | None) -
     low, high = np.quantile(k, [0.025, 0.975])
     print(f"Entities: {k.mean():,.1f}, 95% interval {low:,.0f} to {high:,.0f}")
     if k.min() < k.max():
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            import arviz as az  # which announces its next version
         runs = k if len(k) > 1 else k[:, k.size % 2 :].reshape(2, -1)  # one chain: its halves
         rhat, ess = float(az.rhat(runs.astype(float))), float(az.ess(runs.astype(float)))
         advice = "" if rhat < 1.05 else ". That is over 1.05: raise --warmup and --samples"
@@ -209,10 +224,10 @@ def report_distortion(run: summary.LongRun, records: dict[str, data.Records], ca
     print("Distortion:", ", ".join(f"{name} {mean:.2g}" for name, mean in means.items()))
     if cap < 1 and (capped := [name for name, mean in means.items() if mean > 0.8 * cap]):
         print(f"  --max-distortion limits that of {', '.join(capped)}.")
-    elif max(means.values()) > 0.25:
+    elif high := [name for name, mean in means.items() if mean > 0.25]:
         print(
-            "  This is high, so the links may join look-alikes. Consider --source, --block, "
-            "--max-distortion, or ignoring columns that repeat others."
+            f"  That of {', '.join(high)} is high. Ignore a column that changes over time or "
+            "repeats others; if links join look-alikes, add rules or --max-distortion."
         )
 
 
@@ -285,6 +300,8 @@ def main() -> None:
         resolve(args)
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Stopped." + " The same command resumes the run." * bool(args.checkpoint))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Files that say which records belong together: known pairs, and an earlier run's clusters."""
 
+from collections.abc import Collection
 from typing import Any
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,50 +12,117 @@ from scipy.sparse.csgraph import connected_components
 from numpyro_partitions.data.records import encode_records
 from numpyro_partitions.data.table import as_frame, numeric_columns, require_columns
 
+_ENDS = ["first", "second"]
 
-def read_pairs(table: Any, num_records: int) -> np.ndarray:
-    """Pairs of records as `[pairs, 2]` positions from 0.
 
-    :param table: a path or a frame whose columns `first` and `second` hold row numbers from 1.
+def _contents(table: pd.DataFrame, other: pd.DataFrame, columns: list[str]) -> list[pd.Series]:
+    """For the rows of each, numbers that are equal where these cells are."""
+    codes = encode_records(pd.concat([table[columns], other[columns]], ignore_index=True)).codes
+    row = pd.Series(np.unique(codes, axis=0, return_inverse=True)[1].ravel())
+    return [row[: len(table)], row[len(table) :]]
+
+
+def read_pairs(pairs: Any, table: Any, *, ignore: Collection[str] = ()) -> np.ndarray:
+    """Pairs of the records of `table`, as `[pairs, 2]` positions from 0.
+
+    :param pairs: a path or a frame whose columns `first` and `second` hold row numbers from 1. If
+        it also has the records' cells, as `name_first` and `name_second`, a record that has moved
+        to another row is found by those.
+    :param ignore: columns whose cells may have changed.
     """
-    table = as_frame(table, allow_empty=True)
-    rows = np.asarray(numeric_columns(table, ["first", "second"]), float)
-    wrong = ~((rows >= 1) & (rows <= num_records) & (rows % 1 == 0))
-    if wrong.any():
-        raise ValueError(
-            f"Pair {wrong.any(1).argmax() + 1} names row {rows[wrong][0]:g}, but the records are "
-            f"numbered from 1 to {num_records:,}."
+    pairs, table = as_frame(pairs, allow_empty=True, text=True), as_frame(table, text=True)
+    rows = numeric_columns(pairs, _ENDS).T.ravel() - 1
+    found = np.where((rows >= 0) & (rows < len(table)) & (rows % 1 == 0), rows, -1).astype(int)
+    problem = f"but the records are numbered from 1 to {len(table):,}."
+    if shown := [name for name in table if all(f"{name}_{end}" in pairs for end in _ENDS)]:
+        ends = (pairs[[f"{name}_{end}" for name in shown]].set_axis(shown, axis=1) for end in _ENDS)
+        cells, stated, found = pd.concat(ends), found, np.full_like(found, -1)
+        for columns in filter(None, [shown, [name for name in shown if name not in ignore]]):
+            own, wanted = _contents(table, cells, columns)
+            lone = own.drop_duplicates(keep=False)
+            moved = np.append(lone.index, -1)[pd.Index(lone).get_indexer(wanted)]
+            stayed = np.append(own, -1)[stated] == wanted.to_numpy()
+            found = np.select([found >= 0, stayed], [found, stated], moved)
+        problem = (
+            "but its cells are not those of that row, nor of just one other. Correct or remove the "
+            "pair; or, if the row numbers are right, keep only the columns 'first' and 'second'."
         )
-    return rows.astype(int) - 1
+    if (wrong := np.flatnonzero(found < 0)).size:
+        pair = wrong[0] % len(pairs) + 1
+        raise ValueError(f"Pair {pair} names row {rows[wrong[0]] + 1:.10g}, {problem}")
+    return found.reshape(2, -1).T
 
 
-def read_clusters(earlier: Any, table: Any, matches: np.ndarray | None = None) -> np.ndarray:
+def read_clusters(
+    earlier: Any,
+    table: Any,
+    *,
+    ignore: Collection[str] = (),
+    source: Any = None,
+    blocks: Any = None,
+    matches: Any = None,
+    non_matches: Any = None,
+) -> np.ndarray:
     """Starting labels for `table` from an earlier result; rows that are new start alone.
 
     Rows are recognised by their cells in the columns that both tables have, so their order may
-    have changed.
+    have changed. The last four arguments are those of `link_rules`: known matches are joined, and
+    an earlier cluster that breaks a rule is taken apart.
 
     :param earlier: a path or a frame with a `cluster` column.
-    :param matches: pairs of positions in `table` to join as well.
+    :param ignore: columns whose cells may have changed.
     """
-    earlier, table = as_frame(earlier, text=True), as_frame(table, text=True)
+    cluster = _earlier_clusters(as_frame(earlier, text=True), as_frame(table, text=True), ignore)
+    matches, non_matches = (
+        np.array([] if x is None else x, int).reshape(-1, 2) for x in (matches, non_matches)
+    )
+    labels = _joined(cluster, matches)
+    first, second = labels[non_matches.T]
+    broken = [first[first == second]]
+    if source is not None:
+        sources = _by_cluster(source, labels)
+        broken.append(np.flatnonzero((sources.nunique() < sources.count()).any(axis=1)))
+    if blocks is not None:
+        broken.append(np.flatnonzero((_by_cluster(blocks, labels).nunique() > 1).any(axis=1)))
+    return _joined(np.where(np.isin(labels, np.concatenate(broken)), -1, cluster), matches)
+
+
+def _by_cluster(codes: Any, labels: np.ndarray) -> Any:
+    frame = pd.DataFrame(codes)
+    return frame.mask(frame == -1).groupby(labels)
+
+
+def _earlier_clusters(
+    earlier: pd.DataFrame, table: pd.DataFrame, ignore: Collection[str]
+) -> np.ndarray:
+    """Each row's cluster in `earlier`, or -1."""
     require_columns(earlier, "cluster")
     shared = [name for name in table if name in earlier and name not in ("cluster", "confidence")]
     if not shared:
         raise ValueError(
             "The earlier result shares no column with the table. Is it the right file?"
         )
-    n = len(table)
-    codes = encode_records(pd.concat([table[shared], earlier[shared]], ignore_index=True)).codes
-    row = pd.Series(np.unique(codes, axis=0, return_inverse=True)[1].ravel())
+    contents = _contents(table, earlier, [name for name in shared if name not in ignore] or shared)
     # Equal rows are paired off in order.
-    new, old = (pd.MultiIndex.from_arrays([x, x.groupby(x).cumcount()]) for x in (row[:n], row[n:]))
+    new, old = (pd.MultiIndex.from_arrays([x, x.groupby(x).cumcount()]) for x in contents)
     found = old.get_indexer(new)
-    if np.all(found < 0):
-        raise ValueError("No row of the earlier result is in the table. Is it the right file?")
-    cluster = np.append(encode_records(earlier, "cluster").codes[:, 0], -1)[found]
-    edges = np.column_stack([np.arange(n), n + cluster])[cluster >= 0]
-    if matches is not None:
-        edges = np.concatenate([edges, matches])
-    graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(n + len(earlier),) * 2)
+    count, cure = np.sum(found >= 0), "Ignore any column whose cells have changed."
+    if not count:
+        raise ValueError(
+            f"No row of the earlier result is in the table. Is it the right file? {cure}"
+        )
+    if count < 0.8 * len(earlier):
+        warnings.warn(
+            f"Only {count:,} of the earlier result's {len(earlier):,} rows are in the table, whose "
+            f"other rows start alone. {cure}",
+            stacklevel=3,
+        )
+    return np.append(encode_records(earlier, "cluster").codes[:, 0], -1)[found]
+
+
+def _joined(cluster: np.ndarray, matches: np.ndarray) -> np.ndarray:
+    """Labels that join the rows of each cluster but -1, and each pair of `matches`."""
+    n, size = cluster.size, cluster.size + cluster.max() + 1
+    edges = np.concatenate([np.column_stack([np.arange(n), n + cluster])[cluster >= 0], matches])
+    graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(size, size))
     return pd.factorize(connected_components(graph, directed=False)[1][:n])[0]

@@ -198,6 +198,11 @@ class ERGM(Distribution):
         return jnp.where(self.support(value), result, -jnp.inf)
 
 
+def family_of(d: ERGM) -> GraphModel:
+    """Its tables, for fits and summaries."""
+    return d._model
+
+
 def _score(coef: jax.Array, statistics: Any, offsets: Any, xp: Any) -> jax.Array:
     # A graph that a constraint excludes may have infinite statistics.
     statistics = xp.where(offsets[..., None] == -np.inf, 0.0, statistics)

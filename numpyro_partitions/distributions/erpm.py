@@ -157,3 +157,8 @@ class ERPM(PartitionDistribution):
         size = (limits.min_size + min(limits.max_size, limits.min_size + 4)) / 2
         start = random.permutation(for_start, even_groups(limits, math.ceil(self.num_items / size)))
         return canonical(run_chain(self.design, self.coef, for_chain, start, self.num_steps))
+
+
+def from_design(design: Design, coef: ArrayLike, exact: bool = True) -> ERPM:
+    n, low, high, fewest, most = design.limits
+    return ERPM(n, design.terms, coef, low, high, min_groups=fewest, max_groups=most, exact=exact)

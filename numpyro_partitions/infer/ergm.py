@@ -7,10 +7,10 @@ import warnings
 import numpy as np
 
 from numpyro_partitions.data.networks import Networks
-from numpyro_partitions.exact.graph_model import graph_model
+from numpyro_partitions.distributions.ergm import ERGM, family_of
 from numpyro_partitions.infer.fit_result import FitResult, FitWarning
 from numpyro_partitions.infer.table_fit import Penalty, fit_penalized, fit_tables, unidentified
-from numpyro_partitions.terms._graph_design import Terms
+from numpyro_partitions.terms._graph_design import Design, Terms
 
 
 def fit_ergm(networks: Networks, terms: Terms, *, penalty: Penalty | Any = None) -> FitResult:
@@ -29,8 +29,9 @@ def fit_ergm(networks: Networks, terms: Terms, *, penalty: Penalty | Any = None)
     >>> np.exp(fit.coef).round(6)  # two ties present, one absent
     array([2.])
     """
-    model = graph_model(networks, terms)
-    likelihood, names = model.own_likelihood, model.design.names
+    names = Design.of(networks, terms).names
+    model = ERGM(networks, terms, np.zeros(len(names)), validate_args=False)
+    likelihood = family_of(model).own_likelihood
     if (excluded := likelihood.offsets == -np.inf).any():
         raise ValueError(
             f"Network {networks.names[excluded.argmax()]!r} breaks a constraint of the model. "
@@ -51,4 +52,5 @@ def fit_ergm(networks: Networks, terms: Terms, *, penalty: Penalty | Any = None)
         fit = fit_tables(likelihood, names, networks.num_dyads)
     if problem := fit.problem():
         warnings.warn(problem, FitWarning, stacklevel=2)
+    model.coef = fit.finite_coef
     return replace(fit, data=networks.adjacency, model=model)

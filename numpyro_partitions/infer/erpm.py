@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from numpyro_partitions._checks import check_count, check_values
-from numpyro_partitions.distributions.erpm import check_steps
+from numpyro_partitions.distributions.erpm import check_steps, from_design
 from numpyro_partitions.exact.group_moments import exact_method
 from numpyro_partitions.infer.erpm_exact import fit_exactly
 from numpyro_partitions.infer.erpm_problem import Observation, Problem
@@ -80,6 +80,8 @@ def fit_erpm(
         direction = np.where(np.isfinite(coef), 0.0, problem.embed(found.recession.direction, 0.0))
         limit["direction"] = direction / np.abs(direction).max()
         limit["limit_coef"] = problem.embed(found.point)
+    point = np.nan_to_num(problem.embed(found.point))
+    models = [from_design(design, point, exact) for design, _ in observations]
     fit = FitResult(
         names,
         coef,
@@ -88,7 +90,7 @@ def fit_erpm(
         sum(z.size for _, z in observations),
         found.converged,
         data=np.concatenate([z for _, z in observations]),
-        model=observations,
+        model=models if len(models) > 1 else models[0],
         resample=partial(_bootstrap, problem, exact) if len(observations) > 1 else None,
         fixed=tuple(fixed),
         **limit,

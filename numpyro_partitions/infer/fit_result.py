@@ -31,6 +31,8 @@ class FitResult:
     NaN if the limit leaves it undetermined. Its standard error is NaN. The other coefficients and
     ``log_likelihood`` are those of the limit.
 
+    A fit holds functions, so it cannot be pickled. Store its `summary()` and `cov`.
+
     >>> fit = FitResult(["rate"], np.array([0.5]), np.array([[0.04]]), -10.0, num_observations=20)
     >>> fit.aic, fit.se
     (22.0, array([0.2]))
@@ -58,7 +60,7 @@ class FitResult:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     #: The data, to tell whether two fits can be compared.
     data: Any = None
-    #: The fitted family, for summaries.
+    #: The distribution at `finite_coef`; from `fit_erpm` of several partitions, a list of them.
     model: Any = None
     #: Refits resampled data: (replicates, generator) -> coefficients [replicates, k].
     resample: Callable[[int, np.random.Generator], np.ndarray] | None = None

@@ -14,7 +14,7 @@ import xarray as xr
 
 from numpyro_partitions._checks import check_count, check_positive
 from numpyro_partitions.data.networks import Networks
-from numpyro_partitions.distributions.ergm import ERGM
+from numpyro_partitions.distributions.ergm import ERGM, family_of
 from numpyro_partitions.exact.graph_model import GraphModel, dyad_rows, support_rows
 from numpyro_partitions.exact.graph_supports import plan_support
 from numpyro_partitions.exact.supports import tally_rows
@@ -62,9 +62,10 @@ def goodness_of_fit(
     networks = family.networks
     checked = family.design if terms is None else Design.of(networks, terms)
     rows = []
-    for column, seen in zip(checked.free, _rounded(checked.observed()).T, strict=True):
+    observed = _rounded(checked.observed()).T
+    for name, column, seen in zip(checked.names, checked.free, observed, strict=True):
         for network, (values, probs) in enumerate(_marginals(family.design, column, coef)):
-            row = {"term": column.name, "network": networks.names[network]}
+            row = {"term": name, "network": networks.names[network]}
             row |= {"size": networks.sizes[network], "observed": seen[network]}
             below = above = np.nan
             if not np.isnan(seen[network]):
@@ -154,12 +155,10 @@ def likelihood_surface(
 
 def _unpack(model: FitResult | ERGM) -> tuple[GraphModel, np.ndarray]:
     """The tables, and coefficients [draws, networks, k]."""
-    if isinstance(model, ERGM):
-        family, coef = model._model, np.asarray(model.coef, float)
-    elif isinstance(model, FitResult) and isinstance(model.model, GraphModel):
-        family, coef = model.model, model.finite_coef
-    else:
-        raise ValueError(f"Pass an `ERGM` or the result of `fit_ergm`, not {type(model).__name__}.")
+    d = model.model if isinstance(model, FitResult) else model
+    if not isinstance(d, ERGM):
+        raise ValueError(f"Pass an `ERGM` or the result of `fit_ergm`, not {type(d).__name__}.")
+    family, coef = family_of(d), np.asarray(d.coef, float)
     shape = len(family.networks), coef.shape[-1]
     return family, np.broadcast_to(coef, (*coef.shape[:-2], *shape)).reshape(-1, *shape)
 

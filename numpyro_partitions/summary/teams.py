@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._checks import check_count
-from numpyro_partitions.distributions.erpm import ERPM, check_steps
+from numpyro_partitions.distributions.erpm import ERPM, check_steps, from_design
 from numpyro_partitions.infer.erpm_problem import Observation, Problem
 from numpyro_partitions.infer.erpm_simulated import Simulator, autocorrelation
 from numpyro_partitions.infer.fit_result import FitResult
@@ -69,18 +69,18 @@ def simulate(
     :param which: the partition to imitate, if several were fitted.
     """
     model = getattr(fit, "model", None)
-    if not (isinstance(model, list) and isinstance(model[0], Observation)):
+    models: list[Any] = model if isinstance(model, list) else [model]
+    if not isinstance(models[0], ERPM):
         raise ValueError("`fit` must be a result of `fit_erpm`.")
-    if check_count("which", which, minimum=0) >= len(fit.model):
-        raise ValueError(f"`which` must be below {len(fit.model)}, the number of partitions.")
-    observation, count = fit.model[which], check_count("num_samples", num_samples)
-    design, coef = observation.design, fit.finite_coef
+    if check_count("which", which, minimum=0) >= len(models):
+        raise ValueError(f"`which` must be below {len(models)}, the number of partitions.")
+    design, coef = models[which].design, fit.finite_coef
+    count = check_count("num_samples", num_samples)
     with jax.enable_x64():
         if "thinning" not in fit.diagnostics:
-            n, low, high, fewest, most = design.limits
-            d = ERPM(n, design.terms, coef, low, high, min_groups=fewest, max_groups=most)
-            return np.asarray(d.sample(jax.random.key(seed), (count,)))
-        chains = _chains(observation, 4 * fit.diagnostics["thinning"], seed)
+            return np.asarray(from_design(design, coef).sample(jax.random.key(seed), (count,)))
+        labels = np.split(fit.data, np.cumsum([d.num_items for d in models]))[which]
+        chains = _chains(Observation(design, labels), 4 * fit.diagnostics["thinning"], seed)
         chains.draw(coef, 5)
         draws = []
         for _ in range(math.ceil(count / _CHAINS)):

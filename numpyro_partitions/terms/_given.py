@@ -1,11 +1,23 @@
 """How terms are given, which is the same for networks, groups and trees."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 
 def function_name(function: Any, default: str) -> str:
     name = getattr(function, "__name__", "")
     return name if name.isidentifier() else default
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """The names, with .2, .3, ... added to those that repeat."""
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        seen[name] += 1
+        distinct.append(name + (f".{seen[name]}" if seen[name] > 1 else ""))
+    return distinct
 
 
 def listed(terms: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions.data.networks import UNOBSERVED, Networks
-from numpyro_partitions.terms._given import check_function, function_name, listed
+from numpyro_partitions.terms._given import check_function, distinct_names, function_name, listed
 from numpyro_partitions.terms._graph_counts import Count, Ties
 from numpyro_partitions.terms._graph_custom import Custom, eager_float64
 
@@ -127,7 +127,7 @@ class Design:
         self.networks = networks
         self.columns = columns
         self.free = [column for column in columns if not column.fixed]
-        self.names = [column.name for column in self.free]
+        self.names = distinct_names(column.name for column in self.free)
         inputs = dict.fromkeys(each for column in columns for each in column.inputs)
         self.counts = [each for each in inputs if isinstance(each, Count)]
         self.covariates = [each for each in inputs if isinstance(each, Covariate)]

@@ -1,6 +1,5 @@
 """A list of terms with the partitions that they range over."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -13,7 +12,7 @@ import numpy as np
 
 from numpyro_partitions._checks import check_count
 from numpyro_partitions.partitions.labels import canonical, tally
-from numpyro_partitions.terms._given import check_function, function_name, listed
+from numpyro_partitions.terms._given import check_function, distinct_names, function_name, listed
 from numpyro_partitions.terms._group_custom import Custom
 from numpyro_partitions.terms._group_term import MAX_PAIRED, Term
 
@@ -116,12 +115,7 @@ class Design:
 
     @property
     def names(self) -> list[str]:
-        seen: Counter[str] = Counter()
-        names = []
-        for term in self.terms:
-            seen[term.name] += 1
-            names.append(term.name + (f".{seen[term.name]}" if seen[term.name] > 1 else ""))
-        return names
+        return distinct_names(term.name for term in self.terms)
 
     def having(self, part: str) -> np.ndarray:
         """The positions of the terms that have this part."""

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._checks import check_count, check_values
-from numpyro_partitions.terms._given import check_function, function_name, listed
+from numpyro_partitions.terms._given import check_function, distinct_names, function_name, listed
 
 __all__ = [
     *["Term", "custom", "statistics"],
@@ -83,9 +83,10 @@ def check_terms(terms: Any) -> tuple[Term, ...]:
     if not given:
         raise ValueError("`terms` is empty. Pass a list such as `[transition.gains()]`.")
     terms = [term if isinstance(term, Term) else custom(term) for term in given]
-    if len({term.name for term in terms}) < len(terms):
-        raise ValueError(f"Two terms have the same name: {[term.name for term in terms]}.")
-    return tuple(terms)
+    names = distinct_names(term.name for term in terms)
+    return tuple(
+        t if t.name == name else t.named(name) for t, name in zip(terms, names, strict=True)
+    )
 
 
 def statistics(

@@ -10,13 +10,13 @@ from numpyro_partitions.infer import AutoGibbs
 from numpyro_partitions.summary import sample_long
 from tests.scripts import finish, start
 
-PEOPLE = """id;name;zip;born;wave;notes
-01;Ann Meier;01234;1970;a;
-02;ANN  MEYER;01234;1970;b;
-03;NA;99999;1955;a;
-04;NA;99999;1955;a;
-05;=Bo;55555;1981;a;
-06;Cy;77777;1990;b;
+PEOPLE = """id;name;zip;born;wave;notes;land
+01;Ann Meier;01234;1970;a;;007
+02;ANN  MEYER;01234;1970;b;;007
+03;NA;99999;1955;a;;007
+04;NA;99999;1955;a;;007
+05;=Bo;55555;1981;a;;
+06;Cy;77777;1990;b;;041
 """
 
 
@@ -24,21 +24,22 @@ PEOPLE = """id;name;zip;born;wave;notes
 def test_from_a_file_to_resolved_entities(tmp_path):
     (tmp_path / "people.csv").write_text(PEOPLE, "utf-16")
     (tmp_path / "same.csv").write_text("first,second\n5,6\n")
-    (tmp_path / "old.csv").write_text("id,cluster\n01,7\n02,7\n")
+    (tmp_path / "old.csv").write_text("id,cluster\n01,7\n02,7\n03,8\n04,8\n")
     files = {name: tmp_path / f"{name}.csv" for name in ("out", "review", "entities")}
     options = [x for name, path in files.items() for x in (f"--{name}", path)]
     options += ["--matches", tmp_path / "same.csv", "--start", tmp_path / "old.csv", "--chains", 1]
     options += ["--plot", tmp_path / "sizes.png"]
-    options += "--ignore id --text name --source wave --prior py --samples 300".split()  # noqa: SIM905
+    options += "--ignore id --text name --source wave --block land --prior py --samples 300".split()  # noqa: SIM905
     output = finish(start("models/entity_resolution.py", tmp_path / "people.csv", *options))
     assert "text: name" in output and "95% interval" in output and "R-hat" in output
 
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     out = read_table(files["out"], text=True)
-    assert out.iloc[:, :6].equals(read_table(tmp_path / "people.csv", text=True))
+    assert out.iloc[:, :7].equals(read_table(tmp_path / "people.csv", text=True))
     # Six records say little, so only the rules settle anything: one source, and a known match.
     assert out["cluster"][2] != out["cluster"][3] and out["cluster"][4] == out["cluster"][5]
-    assert read_table(files["entities"], text=True)["zip"][0] == "01234"
+    entities = read_table(files["entities"], text=True).set_index("cluster")
+    assert entities["zip"]["0"] == "01234" and entities["land"][out["cluster"][4]] == "041"
     assert "'=Bo" in files["out"].read_text() and "probability" in files["review"].read_text()
 
 
@@ -86,3 +87,6 @@ def test_placeholders_are_pointed_out_and_can_be_declared_missing(monkeypatch, c
         records = script.choose_columns(table, script.parse())["categorical"]
         assert records.codes[:, 0].tolist() == codes
         assert ("add --missing NA,n/a" in capsys.readouterr().out) == (not options)
+    monkeypatch.setattr("sys.argv", ["script", "in.csv", "--block", "zip"])
+    script.choose_columns(table.assign(name="Bo"), script.parse())
+    assert "In zip, NA,n/a counts as a value" in capsys.readouterr().out

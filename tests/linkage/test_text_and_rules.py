@@ -175,12 +175,3 @@ def test_column_kinds():
     names = ["".join(w) for w in rng.choice(list("abcdef"), (50, 6))]
     table = pd.DataFrame({"id": range(50), "name": names, "year": rng.integers(1900, 2000, 50)})
     assert data.column_kinds(table) == {"id": "identifier", "name": "text", "year": "categorical"}
-
-
-def test_an_earlier_result_is_matched_by_content():
-    earlier = pd.DataFrame({"name": ["a", "b", "b", "c", "gone"], "cluster": [5, 5, 2, 2, 2]})
-    table = pd.DataFrame({"name": ["c", "new", "B", "a", "b", "b"]})
-    assert data.read_clusters(earlier, table).tolist() == [0, 1, 2, 2, 0, 3]
-    assert data.read_clusters(earlier, table, np.array([[1, 5]])).tolist() == [0, 1, 2, 2, 0, 1]
-    with pytest.raises(ValueError, match="Pair 2 names row 0"):
-        data.read_pairs(pd.DataFrame({"first": [1, 0], "second": [2, 3]}), 6)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from numpyro_partitions.data.networks import Networks
+from numpyro_partitions.distributions.ergm import family_of
 from numpyro_partitions.infer.ergm import fit_ergm
 from numpyro_partitions.infer.fit_result import FitWarning
 from numpyro_partitions.summary.networks import support
@@ -71,7 +72,7 @@ def test_appendix_b(reference):
     assert fit.log_likelihood == pytest.approx(limit["exact_loglik_on_face"], abs=1e-9)
     # The appendix evaluates the limit where ergmito's optimiser stopped.
     at = np.array([[case["coef"][0], -100.0]])
-    value, gradient, information = fit.model.own_likelihood.evaluate(at, np.ones((1, 5)))
+    value, gradient, information = family_of(fit.model).own_likelihood.evaluate(at, np.ones((1, 5)))
     assert (value[0], gradient[0, 0], -information[0, 0, 0]) == pytest.approx(
         (limit["loglik"], limit["gradient_edges"], limit["hessian_edges"]), abs=1e-9
     )

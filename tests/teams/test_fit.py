@@ -23,7 +23,7 @@ def test_exact_fits_match_the_reference(reference, name):
     np.testing.assert_allclose([fit.coef, fit.se], [case["mle"]["coef"], case["mle"]["se"]], 1e-6)
     np.testing.assert_allclose(fit.aic, 8 - 2 * case["mle"]["loglik"])
     at = case["at_theta"]
-    moments = Paths(fit.model[0].design).moments(np.array(at["theta"]))
+    moments = Paths(fit.model.design).moments(np.array(at["theta"]))
     for found, key in zip(moments, ["log_normaliser", "mean", "cov"], strict=True):
         np.testing.assert_allclose(found, at[key], rtol=1e-10)
     d = ERPM(len(case["partition"]), terms, at["theta"], *case["sizes"])

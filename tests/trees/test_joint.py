@@ -104,7 +104,6 @@ def test_the_limit_names_the_node_and_the_cure():
         (lambda: [transition.gains(2)], "the forest has 2"),
         (lambda: [transition.gains(event="transfer")], "`event` must be"),
         (lambda: [transition.cogains((1, 1))], "2 different functions"),
-        (lambda: [transition.gains(), transition.gains()], "same name"),
         (lambda: [transition.gains(), transition.losses()], r"needs \(2,\)"),
         (lambda: [transition.custom(lambda p, o: o.sum(), "total")], "one finite number for each"),
     ],
