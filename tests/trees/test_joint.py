@@ -107,7 +107,7 @@ def test_the_limit_names_the_node_and_the_cure():
         (lambda: [transition.gains(), transition.losses()], r"needs \(2,\)"),
         (lambda: [transition.custom(lambda p, o: o.sum(), "total")], "one finite number for each"),
     ],
-    ids=["function", "event", "pair", "twice", "coef", "custom"],
+    ids=["function", "event", "pair", "coef", "custom"],
 )
 def test_bad_terms(terms, message):
     with pytest.raises(ValueError, match=message):
