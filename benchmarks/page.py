@@ -25,8 +25,8 @@ _HEAD = """# Benchmarks
 reference data in `NUMPYRO_PARTITIONS_REFERENCE`. Each heading in the table leads to its method.
 
 "Tenfold" is how many times more the same work costs on ten times the data. No compilation cache is
-used. The two cores of the machine slow each other when both are busy, and times vary by about a
-third from run to run. Nothing has been timed on a GPU.
+used. The two cores of the machine slow each other when both are busy, and times vary by up to
+half from run to run. Nothing has been timed on a GPU.
 
 | Measure | Ours | Peer or baseline | Times better | Compile, s | Peak MB | Tenfold |
 |---|---|---|---|---|---|---|
