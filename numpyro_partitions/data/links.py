@@ -35,14 +35,7 @@ def read_pairs(pairs: Any, table: Any, *, ignore: Collection[str] = ()) -> np.nd
     found = np.where((rows >= 0) & (rows < len(table)) & (rows % 1 == 0), rows, -1).astype(int)
     problem = f"but the records are numbered from 1 to {len(table):,}."
     if shown := [name for name in table if all(f"{name}_{end}" in pairs for end in _ENDS)]:
-        ends = (pairs[[f"{name}_{end}" for name in shown]].set_axis(shown, axis=1) for end in _ENDS)
-        cells, stated, found = pd.concat(ends), found, np.full_like(found, -1)
-        for columns in filter(None, [shown, [name for name in shown if name not in ignore]]):
-            own, wanted = _contents(table, cells, columns)
-            lone = own.drop_duplicates(keep=False)
-            moved = np.append(lone.index, -1)[pd.Index(lone).get_indexer(wanted)]
-            stayed = np.append(own, -1)[stated] == wanted.to_numpy()
-            found = np.select([found >= 0, stayed], [found, stated], moved)
+        found = _follow(pairs, table[shown], found, ignore)
         problem = (
             "but its cells are not those of that row, nor of just one other. Correct or remove the "
             "pair; or, if the row numbers are right, keep only the columns 'first' and 'second'."
@@ -51,6 +44,27 @@ def read_pairs(pairs: Any, table: Any, *, ignore: Collection[str] = ()) -> np.nd
         pair = wrong[0] % len(pairs) + 1
         raise ValueError(f"Pair {pair} names row {rows[wrong[0]] + 1:.10g}, {problem}")
     return found.reshape(2, -1).T
+
+
+def _follow(
+    pairs: pd.DataFrame, table: pd.DataFrame, stated: np.ndarray, ignore: Collection[str]
+) -> np.ndarray:
+    """For each end, the `stated` row if it has those cells, else the one that does, or -1."""
+    shown = list(table)
+    cells = pd.concat(
+        pairs[[f"{name}_{end}" for name in shown]].set_axis(shown, axis=1) for end in _ENDS
+    )
+
+    def by(columns: list[str]) -> np.ndarray:
+        own, wanted = _contents(table, cells, columns)
+        lone = own.drop_duplicates(keep=False)
+        moved = np.append(lone.index, -1)[pd.Index(lone).get_indexer(wanted)]
+        return np.where(np.append(own, -1)[stated] == wanted.to_numpy(), stated, moved)
+
+    found, steady = by(shown), [name for name in shown if name not in ignore]
+    if (found < 0).any() and 0 < len(steady) < len(shown):
+        found = np.where(found < 0, by(steady), found)
+    return found
 
 
 def read_clusters(
