@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions._src.teams.chain import run_chain
 from numpyro_partitions._src.teams.chain_proposals import MOVES, Proposer
 from numpyro_partitions._src.teams.design import GroupDesign
@@ -105,8 +106,21 @@ def test_a_chain_that_xla_can_fold_away_still_runs():
     assert jax.jit(lambda: d.sample_one(random.key(0)))().tolist() == [0]
 
 
-def test_the_chain_lowers_for_cuda():
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_batched_draws_of_an_accelerator_match_enumeration(exact):
+    states, _, probs, _ = enumerated(6, four_terms(6), COEF, max_size=4)
+    d = ERPM(6, four_terms(6), COEF, max_size=4, exact=exact, num_steps=100)
+    with compiling_for("gpu"):
+        assert_matches(d.sample(random.key(0), (5000,)), states, probs)
+
+
+def test_the_batched_chain_lowers_for_cuda():
     d = ERPM(20, [*four_terms(20), group.range(AGE[:20])], [*COEF, 0.1], 2, 5)
-    assert export.export(jax.jit(d.sample), platforms=["cuda"])(random.key(0)).platforms == (
-        "cuda",
-    )
+
+    def lowered(platform):
+        with compiling_for(platform):
+            draw = jax.jit(lambda key: d.sample(key, (3,)))
+            return export.export(draw, platforms=["cuda"])(random.key(0)).mlir_module()
+
+    batched_pool = f"tensor<3x{Proposer(d.design.limits, MOVES).pool_size}x3xi32>"
+    assert batched_pool in lowered("gpu") and batched_pool not in lowered("cpu")

@@ -5,14 +5,18 @@ import numpy as np
 import numpyro
 from numpyro.diagnostics import effective_sample_size
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS, Gibbs
+from numpyro.infer import MCMC, NUTS, Gibbs, init_to_value
 import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions._src.mixtures.distribution_discrete import CollapsedBernoulli
+from numpyro_partitions._src.runs import checkpoint
+from numpyro_partitions._src.runs.long_run import sample_long
 from numpyro_partitions._src.teams.distribution import ERPM
 from numpyro_partitions._src.teams.kernel import Exchange
+from numpyro_partitions._src.teams.kernel_proposal import Proposal
 from numpyro_partitions.infer import AutoGibbs
 from numpyro_partitions.terms import group
 from tests.exact import LEVEL, assert_matches
@@ -74,6 +78,51 @@ def test_partitions_that_share_a_constrained_coefficient_match_quadrature():
         assert abs(mean - softmax(log_density) @ grid**power) < 4 * error
 
 
+@pytest.mark.optimised
+def test_a_skewed_posterior_from_a_far_start_matches_quadrature():
+    # All tied pairs are together, so only the prior bounds that coefficient from above.
+    labels, ties = TEAMS[:7], np.zeros((7, 7))
+    ties[0, 2] = ties[2, 0] = 1
+    terms = [group.num_groups(), group.tie(ties)]
+
+    def model():
+        coef = numpyro.sample("coef", dist.Normal(0, 4).expand([2]).to_event(1))
+        numpyro.sample("z", ERPM(7, terms, coef, exact=False, exchange_steps=400), obs=labels)
+
+    axis = np.linspace(-20, 20, 201)
+    grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    values, counts = np.unique(group.statistics(allowed(7), terms), axis=0, return_counts=True)
+    gaps = values - group.statistics(labels, terms).to_numpy()
+    weights = softmax(-(grid**2).sum(1) / 32 - logsumexp(grid @ gaps.T, 1, counts))
+    kernel = AutoGibbs(model, init_strategy=init_to_value(values={"coef": np.array([8.0, -8.0])}))
+    draws = run(kernel, 8000)["coef"]
+    for power in (1, 2):
+        mean, error = mean_and_error(draws**power)
+        assert np.all(abs(mean - weights @ grid**power) < 4 * error)
+    assert np.all(effective_sample_size(draws[None]) > 1000)  # a random walk would have fewer
+
+
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_a_badly_fitted_proposal_keeps_a_normal_distribution(is_centred):
+    proposal = Proposal.of(jnp.array([1.0, -0.5]), is_centred, jnp.array([[3.0, 1.0], [1.0, 0.8]]))
+
+    def step(x, inputs):
+        key, log_scale = inputs
+        for_jump, for_test = random.split(key)
+        new, log_hastings = proposal.draw(for_jump, x, log_scale)
+        log_ratio = (x @ x - new @ new) / 2 + log_hastings
+        return jnp.where(log_ratio > -random.exponential(for_test), new, x), None
+
+    def chain(key, x):
+        return lax.scan(step, x, (random.split(key, 4), jnp.array([-1.0, -0.5, 0.0, 1.0])))[0]
+
+    starts = np.random.default_rng(0).normal(size=(20_000, 2)).astype(np.float32)
+    ends = np.asarray(jax.jit(jax.vmap(chain))(random.split(random.key(0), len(starts)), starts))
+    assert np.mean(ends != starts) > 0.7
+    for direction in ([1, 0], [0, 1], [0.6, 0.8]):
+        assert stats.kstest(ends @ direction, "norm").pvalue > LEVEL
+
+
 BITS = np.array([[1, 1], [1, 0], [0, 0], [0, 0], [1, 1], [0, 1]])
 
 
@@ -114,6 +163,27 @@ def test_a_labelled_partition_and_its_coefficient_keep_the_joint_distribution():
     assert stats.ttest_rel(before, after).pvalue > LEVEL
 
 
+@slow
+def test_a_checkpoint_from_before_the_proposal_had_a_centre_resumes(tmp_path):
+    def model():
+        coef = numpyro.sample("coef", dist.Normal())
+        z = numpyro.sample("z", ERPM(6, four_terms(6)[3:], coef, exact=False, exchange_steps=50))
+        numpyro.sample("x", CollapsedBernoulli(z, 0.5 * np.ones(2), 0.5), obs=BITS)
+
+    path, kernel = tmp_path / "run.npz", AutoGibbs(model)
+    options = {"num_warmup": 60, "checkpoint": path, "progress_bar": False}
+    sample_long(kernel, random.key(0), num_samples=10, **options)
+    header, arrays = checkpoint.load(path)
+    earlier = {name: x for name, x in arrays.items() if not name.endswith(("centre", "averaged"))}
+    assert len(earlier) == len(arrays) - 2
+    checkpoint.save(path, header, earlier)
+
+    sample_long(kernel, random.key(0), num_samples=30, **options)
+    header, later = checkpoint.load(path)
+    assert header["step"] == 90 and later["state/.z['coef']"] != arrays["state/.z['coef']"]
+    assert [x.item() for name, x in later.items() if name.endswith("averaged")] == [0]
+
+
 def twenty(labels=None, **options):
     def model():
         mean = numpyro.sample("mean", dist.Normal())
@@ -137,7 +207,8 @@ def test_it_is_a_block_of_gibbs_and_lowers_for_cuda():
     state = kernel.init(random.key(0), 10, None, (), {})
     steps = jax.jit(lambda s: lax.fori_loop(0, 30, lambda _, s: kernel.sample(s, (), {}), s))
     assert np.all(steps(state).z["coef"] != state.z["coef"])
-    lowered = export.export(jax.jit(lambda: steps(state).z), platforms=["cuda"])()
+    with compiling_for("gpu"):
+        lowered = export.export(jax.jit(lambda: steps(state).z), platforms=["cuda"])()
     assert lowered.platforms == ("cuda",)
 
 

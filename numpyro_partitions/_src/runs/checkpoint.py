@@ -17,6 +17,9 @@ VERSION = 2
 _CURE = "It is left as it is; give another path, or remove it to start again."
 #: What reading a damaged or foreign file may raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError)
+#: Fields that a kernel's state has gained since the format was fixed. Each starts at a value that
+#: means "not learned yet", so a run from an earlier checkpoint goes on correctly with that value.
+_LATER_FIELDS = (".centre", ".num_averaged")
 
 
 class Stored(NamedTuple):
@@ -36,6 +39,14 @@ def without_prefix(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.n
         for name, array in arrays.items()
         if name.startswith(prefix)
     }
+
+
+def with_later_fields(
+    stored: dict[str, np.ndarray], first: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """A stored state, with the fields that its release lacked taken from the run's first state."""
+    later = {name: array for name, array in first.items() if name.endswith(_LATER_FIELDS)}
+    return later | stored
 
 
 def is_stored(value: object, entry: str, header: Mapping[str, Any]) -> bool:

@@ -141,8 +141,9 @@ class _CheckpointFile:
             self.save(0, chains, gatherer)  # a path that cannot be written fails now, not later
             return 0
         header, arrays = self._stored
-        state = files.without_prefix("state/", arrays)
-        self._check_model(plan, header, state, chains.state())
+        first_state = chains.state()
+        state = files.with_later_fields(files.without_prefix("state/", arrays), first_state)
+        self._check_model(plan, header, state, first_state)
         if header["step"] > num_steps:
             num_draws = header["step"] - num_warmup
             raise files.refuse(self._path, f"{num_draws} draws, more than asked for")

@@ -17,6 +17,7 @@ import numpy as np
 
 from numpyro_partitions._src.base.labels import canonical
 from numpyro_partitions._src.base.loops import fused, put, take
+from numpyro_partitions._src.base.target import for_cpu
 from numpyro_partitions._src.teams.chain_proposals import MOVES, GroupProposal, Pool, Proposer
 from numpyro_partitions._src.teams.chain_random import Purpose, Stream
 from numpyro_partitions._src.teams.chain_state import (
@@ -38,7 +39,7 @@ def in_turn(function: Callable[[], T]) -> T:
 
     Loops whose lengths differ between the calls are slow when batched.
     """
-    if jax.default_backend() != "cpu":
+    if not for_cpu():
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     run = sequential_vmap(lambda inputs: jax.core.eval_jaxpr(traced.jaxpr, inputs))

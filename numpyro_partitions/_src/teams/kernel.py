@@ -15,13 +15,15 @@ from numpyro_partitions._src.analysis.hoist import hoist
 from numpyro_partitions._src.analysis.outline import Outline, outline_model
 from numpyro_partitions._src.analysis.program import Program, site_log_probs
 from numpyro_partitions._src.base.checks import check_count
+from numpyro_partitions._src.base.loops import put
 from numpyro_partitions._src.base.types import Model, Values
-from numpyro_partitions._src.kernels.metropolis import is_accepted, select
+from numpyro_partitions._src.kernels.metropolis import best_acceptance_rate, is_accepted, select
 from numpyro_partitions._src.kernels.offers import KernelOffer, KernelRequest
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel
 from numpyro_partitions._src.kernels.start import Starter, init_near_mean
 from numpyro_partitions._src.teams.distribution import check_steps
 from numpyro_partitions._src.teams.kernel_latent import offer_latent_kernels
+from numpyro_partitions._src.teams.kernel_proposal import Proposal
 from numpyro_partitions._src.teams.kernel_sites import (
     IntractableSite,
     SitePartitions,
@@ -30,12 +32,14 @@ from numpyro_partitions._src.teams.kernel_sites import (
     refuse_unnormalized,
 )
 
-#: The length of a step in posterior standard deviations, before warm-up tunes it.
-_FIRST_STEP = 1.7
 # Warm-up's corrections to the scale and to the precision fade as time ** -decay.
 _SCALE_DECAY, _PRECISION_DECAY = 0.6, 0.7
-# These keep the proposal finite in a direction about which nothing is known.
-_LEAST_PRECISION, _LEAST_EIGENVALUE = 1e-12, 1e-6
+#: In the centre, warm-up's draw t has about the weight t ** this, so that the start is forgotten.
+_CENTRE_POWER = 2
+#: A shorter warm-up cannot find the centre, and so leaves the proposal a random walk.
+_FEWEST_AVERAGED = 50
+#: With a centre, a draw makes one proposal and one more for every so many unknowns.
+_UNKNOWNS_PER_PROPOSAL = 3
 
 
 class ExchangeState(NamedTuple):
@@ -44,55 +48,52 @@ class ExchangeState(NamedTuple):
     log_scale: Array
     step: Array
     rng_key: Array
+    centre: Array  # of the unconstrained values in warm-up
+    num_averaged: Array  # how many draws `centre` is the mean of
 
 
 class _Evaluation(NamedTuple):
-    """The model at one position of the random walk."""
+    """The model at one position."""
 
     log_density: Array  # without the factors of the intractable ERPMs
     coefs: Values  # the coefficients of each intractable ERPM
     values: Values  # of the kernel's sites, constrained
 
 
-class _RandomWalk(NamedTuple):
+class _Walker(NamedTuple):
     """The state that is carried from one proposal to the next."""
 
     position: Array  # the sites' unconstrained values, as one vector
     evaluation: _Evaluation
     log_scale: Array
-
-
-class _Randomness(NamedTuple):
-    """The inputs of one proposal or, stacked, of all in a draw."""
-
-    turn: Array
-    direction: Array
-    slack: Array  # minus the log of the uniform number in the acceptance test
-    chain_keys: Array  # one for each ERPM site
+    noise: Values  # for each ERPM, a row for each proposal; zeros for those that were not made
 
 
 class Exchange(SiteKernel[ExchangeState]):
     r"""Updates the continuous sites behind the coefficients of ERPMs with no exact normaliser.
 
-    It proposes :math:`\theta'`, simulates a partition :math:`z'` from it, and accepts with
+    It proposes :math:`\theta'`, and simulates a partition from it. A *bridge* then moves that
+    partition on, while the coefficients go back to :math:`\theta` in stages. It accepts with
 
-    .. math:: \frac{p(\theta')}{p(\theta)} \exp\big((\theta' - \theta) \cdot (s(z) - s(z'))\big),
+    .. math:: \frac{p(\theta') q(\theta \mid \theta')}{p(\theta) q(\theta' \mid \theta)}
+        \exp\big((\theta' - \theta) \cdot (s(z) - \bar s)\big),
 
-    in which the normalisers have cancelled. Here :math:`z` is the site's partition, :math:`s` gives
-    its statistics, and :math:`p` is the density of the rest of the model. **It is approximate**,
-    because :math:`z'` comes from a finite chain that starts at :math:`z`. A chain that is too short
-    widens the posterior; `summary.teams.check_chain` measures that. During warm-up the random walk
-    takes its shape from the covariance of the simulated statistics and the curvature of the other
-    sites' densities.
+    in which the normalisers have cancelled. Here :math:`s(z)` holds the statistics of the site's
+    partition, :math:`\bar s` is their mean along the bridge, :math:`q` is the proposal, and
+    :math:`p` is the density of the rest of the model. **It is approximate**, because the simulated
+    partition comes from a finite chain that starts at :math:`z`. A chain that is too short widens
+    the posterior; `summary.teams.check_chain` measures that. Warm-up fits the proposal to the
+    posterior's centre and curvature.
 
     Use it alone or as a kernel of :class:`numpyro.infer.Gibbs`; `AutoGibbs` picks it by itself.
     NumPyro's NUTS evaluates every site there, so beside it the ERPM needs `normalize=False`.
 
     Reference: Murray, Ghahramani and MacKay (2006), MCMC for doubly-intractable distributions.
 
-    :param num_steps: the length of the inner chain; by default each ERPM's `exchange_steps`.
-    :param num_proposals: the proposals in each draw; by default one more than the number of
-        unknowns.
+    :param num_steps: the length of the inner chain; by default each ERPM's `exchange_steps`. The
+        bridge adds half as many steps.
+    :param num_proposals: the proposals in each draw. For d unknowns the default is d + 1 until
+        warm-up has found the centre, and then 1 + d // 3.
     """
 
     def __init__(
@@ -158,7 +159,15 @@ class Exchange(SiteKernel[ExchangeState]):
             own = self._plan_alone(program)
             values = Starter(program, own, init_near_mean)(for_start, values)
         position, _ = ravel_pytree(program.unconstrain(values))
-        return ExchangeState(values, jnp.eye(position.size), jnp.zeros(()), jnp.int32(0), key)
+        return ExchangeState(
+            z=values,
+            precision=jnp.eye(position.size),
+            log_scale=jnp.zeros(()),
+            step=jnp.int32(0),
+            rng_key=key,
+            centre=position,
+            num_averaged=jnp.int32(0),
+        )
 
     def _evaluate(self, program: Program, unconstrained: Values) -> _Evaluation:
         sites, log_jacobians = program.trace_unconstrained(unconstrained)
@@ -175,91 +184,89 @@ class Exchange(SiteKernel[ExchangeState]):
         data = {name: read_partitions(sites[name]) for name in self._steps}
         observed = {name: site.statistics(site.labels) for name, site in data.items()}
         size = position.size
-        num_proposals = self._num_proposals or size + 1
         in_warmup = state.step < self._num_warmup
-        root = _inverse_root(state.precision) * _FIRST_STEP / size**0.5
+        # The centre comes into use halfway through warm-up, so that the scale is tuned to it.
+        is_centred = state.num_averaged >= max(self._num_warmup // 2, _FEWEST_AVERAGED)
+        proposal = Proposal.of(state.centre, is_centred, state.precision)
+        most_proposals = self._num_proposals or size + 1
+        few_proposals = self._num_proposals or 1 + size // _UNKNOWNS_PER_PROPOSAL
+        num_proposals = jnp.where(is_centred, few_proposals, most_proposals)
 
-        def propose(walker: _RandomWalk, draw: _Randomness) -> tuple[_RandomWalk, Values]:
-            jump = jnp.exp(walker.log_scale) * jnp.sum(root * draw.direction, axis=1)
-            new_position = walker.position + jump
+        def propose(turn: Array, walker: _Walker) -> _Walker:
+            for_jump, for_chains, for_test = random.split(random.fold_in(key, turn), 3)
+            jump = proposal.draw(for_jump, walker.position, walker.log_scale)
             old = walker.evaluation
-            new = evaluate(new_position)
-            log_ratio, noise = self._log_ratio(draw.chain_keys, old, new, data, observed)
+            new = evaluate(jump.position)
+            log_ratio, noise = self._log_ratio(for_chains, old, new, data, observed)
+            log_ratio += jump.log_hastings
+            log_ratio = jnp.where(jnp.isfinite(log_ratio), log_ratio, -jnp.inf)
 
-            # The target rate is 0.234 + 0.2 / size, as in `best_acceptance_rate`. Subtracting it in
-            # one step would round differently, and so change the draws of a given seed.
-            miss = jnp.exp(jnp.minimum(log_ratio, 0.0)) - 0.234 - 0.2 / size
-            time = 1.0 + state.step * num_proposals + draw.turn
+            miss = jnp.exp(jnp.minimum(log_ratio, 0.0)) - best_acceptance_rate(size)
+            time = 1.0 + state.step * num_proposals + turn
             log_scale = walker.log_scale + in_warmup * miss * time**-_SCALE_DECAY
+            log_scale = jnp.minimum(log_scale, proposal.largest_log_scale)
 
-            accept = is_accepted(log_ratio, draw.slack)
-            position, evaluation = select(accept, (new_position, new), (walker.position, old))
-            return _RandomWalk(position, evaluation, log_scale), noise
+            accept = is_accepted(log_ratio, random.exponential(for_test))
+            position, evaluation = select(accept, (jump.position, new), (walker.position, old))
+            return _Walker(position, evaluation, log_scale, put(walker.noise, turn, noise))
 
-        for_directions, for_tests, for_chains = random.split(key, 3)
-        draws = _Randomness(
-            turn=jnp.arange(num_proposals),
-            direction=random.normal(for_directions, (num_proposals, size)),
-            slack=random.exponential(for_tests, (num_proposals,)),
-            chain_keys=random.split(for_chains, (num_proposals, len(data))),
+        no_noise = {name: jnp.zeros((most_proposals, *x.shape)) for name, x in observed.items()}
+        start = _Walker(position, evaluate(position), state.log_scale, no_noise)
+        end = lax.fori_loop(0, num_proposals, propose, start)
+        state = lax.cond(
+            in_warmup, lambda: _adapt(state, evaluate, end, num_proposals), lambda: state
         )
-        start = _RandomWalk(position, evaluate(position), state.log_scale)
-        end, noise = lax.scan(propose, start, draws)
-        precision = lax.cond(
-            in_warmup,
-            lambda: _adapt_precision(state, evaluate, end.position, noise),
-            lambda: state.precision,
-        )
-        return ExchangeState(end.evaluation.values, precision, end.log_scale, state.step + 1, key)
+        return state._replace(z=end.evaluation.values, log_scale=end.log_scale, step=state.step + 1)
 
     def _log_ratio(
         self,
-        keys: Array,
+        key: Array,
         old: _Evaluation,
         new: _Evaluation,
         data: dict[str, SitePartitions],
         observed: Values,
     ) -> tuple[Array, Values]:
-        """The log acceptance ratio and, for each ERPM, noise that has its statistics' covariance.
+        """The log ratio of the posteriors, and noise with the covariance of each ERPM's statistics.
 
         A partition is simulated at the new coefficients. Its weight (unnormalised probability) at
         the old coefficients, over its weight at the new ones, has the expectation Z(old) / Z(new),
-        and stands in for that ratio of the normalisers.
+        and could stand in for that ratio of the normalisers. The product of such ratios along a
+        bridge has the same expectation, and varies far less.
         """
         log_ratio = new.log_density - old.log_density
         noise = {}
-        for (name, site), key in zip(data.items(), keys, strict=True):
-            halfway, final = site.simulate(key, new.coefs[name], self._steps[name])
-            log_ratio += jnp.sum((new.coefs[name] - old.coefs[name]) * (observed[name] - final))
-            # Two nearly independent draws differ with twice the covariance of one.
-            noise[name] = (final - halfway) / 2**0.5
-        return jnp.where(jnp.isfinite(log_ratio), log_ratio, -jnp.inf), noise
+        for (name, site), own_key in zip(data.items(), random.split(key, len(data)), strict=True):
+            new_coef, old_coef = new.coefs[name], old.coefs[name]
+            simulated = site.simulate(own_key, new_coef, old_coef, self._steps[name])
+            log_ratio += jnp.sum((new_coef - old_coef) * (observed[name] - simulated.bridge_mean))
+            noise[name] = simulated.noise
+        return log_ratio, noise
 
 
-def _adapt_precision(
-    state: ExchangeState, evaluate: Callable[[Array], _Evaluation], position: Array, noise: Values
-) -> Array:
-    """Move the proposal's precision towards the curvature of the log posterior.
+def _adapt(
+    state: ExchangeState, evaluate: Callable[[Array], _Evaluation], end: _Walker, count: Array
+) -> ExchangeState:
+    """Move the centre towards this draw, and the precision towards the log posterior's curvature.
 
-    The ERPMs contribute their Fisher information, the covariance of `noise`, carried from the
-    coefficients to the position by the chain rule. The other sites add their Hessian, with its
-    eigenvalues made positive.
+    The ERPMs contribute their Fisher information, the covariance of the noise of `count` proposals,
+    carried from the coefficients to the position by the chain rule. The other sites add their
+    Hessian, with its eigenvalues made positive.
     """
+    position = end.position
     _, pull_back = jax.vjp(lambda x: evaluate(x).coefs, position)
-    (scores,) = jax.vmap(pull_back)(noise)
+    (scores,) = jax.vmap(pull_back)(end.noise)
     hessian = jax.hessian(lambda x: evaluate(x).log_density)(position)
     curvatures, axes = jnp.linalg.eigh(hessian)
-    latest = scores.T @ scores / len(scores) + (axes * jnp.abs(curvatures)) @ axes.T
-    rate = 1 / (2 + position.size / len(scores) + state.step**_PRECISION_DECAY)
+    latest = scores.T @ scores / count + (axes * jnp.abs(curvatures)) @ axes.T
+    rate = 1 / (2 + position.size / count + state.step**_PRECISION_DECAY)
     blend = state.precision + rate * (latest - state.precision)
-    return jnp.where(jnp.isfinite(blend).all(), blend, state.precision)
 
-
-def _inverse_root(precision: Array) -> Array:
-    """A matrix R with R R' the inverse of `precision`, whatever the units of its rows."""
-    scale = lax.rsqrt(jnp.diag(precision) + _LEAST_PRECISION)
-    values, axes = jnp.linalg.eigh(precision * scale * scale[:, None])
-    return scale[:, None] * axes * lax.rsqrt(jnp.maximum(values, _LEAST_EIGENVALUE))
+    share = (_CENTRE_POWER + 1) / (_CENTRE_POWER + 1 + state.num_averaged)
+    return state._replace(
+        precision=jnp.where(jnp.isfinite(blend).all(), blend, state.precision),
+        centre=state.centre + share * (position - state.centre),
+        num_averaged=state.num_averaged + 1,
+    )
 
 
 def offer_kernels(request: KernelRequest) -> list[KernelOffer]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import Independent
 
 from numpyro_partitions._src.analysis.outline import Outline, latent_inputs
@@ -21,6 +22,12 @@ from numpyro_partitions._src.base.types import Site, Values
 from numpyro_partitions._src.teams.chain import run_chain
 from numpyro_partitions._src.teams.design import GroupDesign
 from numpyro_partitions._src.teams.distribution import ERPM
+
+#: The bridge makes the inner chain's number of steps, divided by this.
+_BRIDGE_DIVISOR = 2
+_MOST_STAGES = 24
+#: A step of the chain costs at least as much as reading this many pairs of people.
+_PAIRS_PER_STEP = 32
 
 
 def _unwrap(site: Site) -> tuple[ERPM | None, int | None]:
@@ -97,6 +104,13 @@ def refuse_unnormalized(intractable: dict[str, IntractableSite], own: frozenset[
             )
 
 
+class Simulated(NamedTuple):
+    """Statistics [count, terms] of the partitions that were simulated for one proposal."""
+
+    bridge_mean: Array  # over the end of the inner chain and the end of each stage of the bridge
+    noise: Array  # has mean zero, and the statistics' covariance
+
+
 class SitePartitions(NamedTuple):
     """One site's partitions [count, people], with coefficients [count, terms]."""
 
@@ -107,18 +121,40 @@ class SitePartitions(NamedTuple):
     def statistics(self, labels: Array) -> Array:
         return lax.map(self.design.traced_statistics, labels)
 
-    def simulate(self, key: Array, coef: Array, num_steps: int) -> Array:
-        """The statistics of chains from the partitions, halfway and at the end."""
+    def simulate(self, key: Array, new_coef: Array, old_coef: Array, num_steps: int) -> Simulated:
+        """Run `num_steps` from the partitions at `new_coef`, and then a bridge to `old_coef`.
 
-        def run_half(labels: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            keys, steps = inputs
-            labels = jax.vmap(partial(run_chain, self.design, num_steps=steps))(coef, keys, labels)
+        The bridge has equally long stages at evenly spaced coefficients. So it reads the same in
+        both directions, which the exchange algorithm's detailed balance needs.
+        """
+        num_stages = self._num_stages(num_steps)
+        stage_steps = num_steps // _BRIDGE_DIVISOR // num_stages
+        halves = [num_steps // 2, num_steps - num_steps // 2]
+        steps = np.array(halves + [stage_steps] * num_stages, np.int32)
+        shares_of_old = np.append([0, 0], np.arange(1, num_stages + 1)) / (num_stages + 1)
+
+        # One loop runs both halves and all stages, so that the chain is compiled once.
+        def run_stage(labels: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            keys, steps, share_of_old = inputs
+            coef = new_coef + share_of_old * (old_coef - new_coef)
+            chain = partial(run_chain, self.design, num_steps=steps)
+            labels = jax.vmap(chain)(coef, keys, labels)
             return labels, self.statistics(labels)
 
-        steps = jnp.array([num_steps // 2, num_steps - num_steps // 2])
-        keys = random.split(key, (2, len(coef)))
-        _, statistics = lax.scan(run_half, self.labels, (keys, steps))
-        return statistics
+        keys = random.split(key, (len(steps), len(new_coef)))
+        stages = keys, jnp.asarray(steps), jnp.asarray(shares_of_old, new_coef.dtype)
+        _, statistics = lax.scan(run_stage, self.labels, stages)
+        halfway, final = statistics[:2]
+        # Two nearly independent draws differ with twice the covariance of one.
+        return Simulated(statistics[1:].mean(0), (final - halfway) / 2**0.5)
+
+    def _num_stages(self, num_steps: int) -> int:
+        """Each stage reads all people, or all pairs, so a short chain gets few stages."""
+        num_items = self.design.limits.num_items
+        has_pairs = self.design.having("of_pair").size > 0
+        cost_in_steps = max(num_items, has_pairs * num_items**2 // _PAIRS_PER_STEP)
+        affordable = num_steps // _BRIDGE_DIVISOR // cost_in_steps
+        return min(max(affordable, 1), _MOST_STAGES)
 
 
 def read_partitions(site: Site) -> SitePartitions:
