@@ -8,7 +8,17 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "numpyro_partitions"
 SOURCE = PACKAGE / "_src"
 # Each general folder may import those before it. Every other folder is an application.
-GENERAL = ["base", "tables", "priors", "analysis", "kernels", "mle", "posterior", "runs"]
+GENERAL = [
+    "base",
+    "compiling",
+    "tables",
+    "priors",
+    "analysis",
+    "kernels",
+    "mle",
+    "posterior",
+    "runs",
+]
 FOLDERS = sorted(path.parent.name for path in SOURCE.glob("*/__init__.py"))
 PUBLIC_FILES = sorted(path for path in PACKAGE.rglob("*.py") if SOURCE not in path.parents)
 

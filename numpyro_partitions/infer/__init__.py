@@ -1,4 +1,4 @@
-"""MCMC kernels and maximum likelihood."""
+"""Sampling, MCMC kernels and maximum likelihood."""
 
 from numpyro_partitions._src.kernels.auto import AutoGibbs
 from numpyro_partitions._src.kernels.offers import KernelOffer, KernelRequest
@@ -7,6 +7,8 @@ from numpyro_partitions._src.mle.fit_result import FitResult, FitWarning
 from numpyro_partitions._src.networks.fit import fit_ergm
 from numpyro_partitions._src.ranking.kernel import LabelGibbs
 from numpyro_partitions._src.runs.configuration import configure
+from numpyro_partitions._src.runs.result import Posterior
+from numpyro_partitions._src.runs.sample import sample
 from numpyro_partitions._src.teams.fit import fit_erpm
 from numpyro_partitions._src.teams.kernel import Exchange
 from numpyro_partitions._src.trees.fit import fit_trees
@@ -21,8 +23,10 @@ __all__ = [
     "KernelRequest",
     "LabelGibbs",
     "PartitionGibbs",
+    "Posterior",
     "configure",
     "fit_ergm",
     "fit_erpm",
     "fit_trees",
+    "sample",
 ]

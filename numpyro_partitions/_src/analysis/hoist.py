@@ -1,18 +1,32 @@
 """Doing once the part of a log density that does not depend on the sites being updated."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import jax
+from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 
 
-def hoist(
-    function: Callable[[Argument], Result], example: Argument
-) -> Callable[[Argument], Result]:
+@dataclass(frozen=True, eq=False)
+class Hoisted(Generic[Argument, Result]):
+    """What remains of a function, once the steps that ignore its argument have been done."""
+
+    remaining: Jaxpr
+    fixed_values: list[Array]
+    result_shapes: Result
+
+    def __call__(self, argument: Argument) -> Result:
+        inputs = [*self.fixed_values, *jax.tree.leaves(argument)]
+        outputs = jax.core.eval_jaxpr(self.remaining, [], *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.result_shapes), outputs)
+
+
+def hoist(function: Callable[[Argument], Result], example: Argument) -> Hoisted[Argument, Result]:
     """An equal function, whose steps that ignore the argument have been done here and now.
 
     XLA does not reliably move such work out of a loop, and grouping the items by cluster costs
@@ -21,11 +35,12 @@ def hoist(
     traced, result_shapes = jax.make_jaxpr(function, return_shape=True)(example)
     whole = traced.jaxpr
 
-    # A step varies if it reads the argument, or the output of a step that varies.
+    # A step varies if it reads the argument or the output of a step that varies. One with an
+    # effect, such as printing, must be repeated too.
     varying_variables = set(whole.invars)
     fixed_steps, varying_steps = [], []
     for step in whole.eqns:
-        if varying_variables.isdisjoint(_variables(step.invars)):
+        if varying_variables.isdisjoint(_variables(step.invars)) and not step.effects:
             fixed_steps.append(step)
         else:
             varying_steps.append(step)
@@ -38,12 +53,7 @@ def hoist(
     fixed_part = _part(whole, whole.constvars, handed_on, fixed_steps)
     varying_part = _part(whole, [*handed_on, *whole.invars], whole.outvars, varying_steps)
     fixed_values = jax.core.eval_jaxpr(fixed_part, [], *traced.consts)
-
-    def finish(argument: Argument) -> Result:
-        outputs = jax.core.eval_jaxpr(varying_part, [], *fixed_values, *jax.tree.leaves(argument))
-        return jax.tree.unflatten(jax.tree.structure(result_shapes), outputs)
-
-    return finish
+    return Hoisted(varying_part, fixed_values, result_shapes)
 
 
 def _variables(operands: Sequence[Var | Literal]) -> list[Var]:

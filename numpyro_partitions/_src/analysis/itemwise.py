@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from numpyro_partitions._src.base.types import Shape, Values
+from numpyro_partitions._src.compiling.jaxprs import CALLS, called, opened
 
 #: What is known of a variable: its item axis, None if it ignores the labels, or MIXED.
 ItemAxis = int | None
@@ -29,8 +30,6 @@ ELEMENTWISE = frozenset(
     nextafter not or polygamma pow regularized_incomplete_beta rem round rsqrt select_n sign sin
     sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
-#: Operations that only call another jaxpr.
-CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
 class LabelFunction(NamedTuple):
@@ -69,17 +68,11 @@ def _follow(jaxpr: Jaxpr, input_axes: Sequence[ItemAxis]) -> list[ItemAxis]:
         if all(axis is None for axis in axes):
             continue
         if equation.primitive.name in CALLS:
-            output_axes = _follow(_called(equation), axes)
+            output_axes = _follow(opened(called(equation))[0], axes)
         else:
             output_axes = [_output_axis(equation, axes)] * len(equation.outvars)
         known.update(zip(equation.outvars, output_axes, strict=True))
     return axes_of(jaxpr.outvars)
-
-
-def _called(equation: JaxprEqn) -> Jaxpr:
-    params = equation.params
-    called = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
-    return getattr(called, "jaxpr", called)  # without the constants, if it has any
 
 
 def _output_axis(equation: JaxprEqn, axes: list[ItemAxis]) -> int:

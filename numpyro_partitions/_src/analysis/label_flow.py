@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import enum
 from typing import NamedTuple
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 import jax.numpy as jnp
 
 from numpyro_partitions._src.analysis.indexing import Index, indices_of
-from numpyro_partitions._src.analysis.itemwise import CALLS, ELEMENTWISE, shape_of
+from numpyro_partitions._src.analysis.itemwise import ELEMENTWISE, shape_of
+from numpyro_partitions._src.compiling.jaxprs import CALLS, ScanLayout, called
 
 _REARRANGING = frozenset(
     """broadcast_in_dim concatenate dynamic_slice gather pad reshape rev slice split squeeze stack
@@ -93,14 +94,14 @@ class Watcher:
     def _follow_inside(self, equation: JaxprEqn, roles: list[Role]) -> list[Routine]:
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
-            called = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
-            closed = ClosedJaxpr(called, ()) if isinstance(called, Jaxpr) else called
+            function = called(equation)
+            closed = function if isinstance(function, ClosedJaxpr) else ClosedJaxpr(function, ())
             return [self.follow(closed, roles)]
         if name == "cond":
             return [self.follow(branch, roles[1:]) for branch in params["branches"]]
         if name == "scan":
-            first = params["num_consts"]
-            carried = slice(first, first + params["num_carry"])
+            num_fixed, num_carried = ScanLayout.of(equation)
+            carried = slice(num_fixed, num_fixed + num_carried)
             return [self._follow_loop(params["jaxpr"], roles, carried)]
         if name == "while":
             for_test, for_body = roles[: params["cond_nconsts"]], roles[params["cond_nconsts"] :]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from numpyro_partitions._src.analysis.indexing import count_too_large
 from numpyro_partitions._src.analysis.label_flow import Routine, Step, Watch
+from numpyro_partitions._src.compiling.jaxprs import ScanLayout
 
 #: The outputs of some steps, and the record after them.
 Outcome = tuple[list[Array], Array]
@@ -82,9 +83,9 @@ def _run_cond(step: Step, operands: list[Array], record: Array) -> Outcome:
 
 def _run_scan(step: Step, operands: list[Array], record: Array) -> Outcome:
     params = step.equation.params
-    num_fixed, num_carried = params["num_consts"], params["num_carry"]
-    fixed, varying = operands[:num_fixed], operands[num_fixed:]
-    first, scanned = varying[:num_carried], varying[num_carried:]
+    layout = ScanLayout.of(step.equation)
+    fixed, first, scanned = layout.split(operands)
+    num_carried = layout.num_carried
 
     def one_turn(state: Outcome, entries: list[Array]) -> tuple[Outcome, list[Array]]:
         carried, record = state

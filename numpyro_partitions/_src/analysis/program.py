@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 import copy
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -16,12 +16,9 @@ from numpyro_partitions._src.base.labelled import Labelled
 from numpyro_partitions._src.base.partition import PartitionDistribution
 from numpyro_partitions._src.base.types import Model, ModelArgs, ModelKwargs, Site, Values
 
-Result = TypeVar("Result")
 #: Gives the value of a latent site, or None to have it drawn from its prior.
 Fill = Callable[[Site], Array | None]
 
-#: Compiler options for code that runs only once, and so is not worth optimising.
-QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
 #: The entry of a site's `infer` in which NumPyro's `scan` counts its steps.
 SCAN_STEP = "_scan_current_index"
 #: The entry of a site in which we note an array. `scan` and `cond` hand it out with the value,
@@ -161,11 +158,3 @@ def _unnormalized(distribution: Distribution) -> Distribution:
         distribution = copy.copy(distribution)
         distribution.normalize = False
     return distribution
-
-
-def run_now(function: Callable[[], Result]) -> Result | None:
-    """`function()` as real arrays even while chains are traced, or None if the data are traced."""
-    constants = jax.make_jaxpr(function)().consts
-    if any(isinstance(constant, jax.core.Tracer) for constant in constants):
-        return None
-    return jax.jit(function).lower().compile(QUICK_TO_COMPILE)()

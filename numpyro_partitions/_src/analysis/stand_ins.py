@@ -8,8 +8,8 @@ from jax import Array, random
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_partitions._src.analysis.program import QUICK_TO_COMPILE
 from numpyro_partitions._src.base.types import NumpyOrJax
+from numpyro_partitions._src.compiling.reusable import run_now
 
 Result = TypeVar("Result")
 
@@ -37,11 +37,6 @@ def run_on_stand_ins(function: Callable[[], Result]) -> Result:
             return np.zeros(constant.shape, constant.dtype)  # an index that is always in range
         return stand_in(constant, rng)
 
-    def evaluate(constants: list[NumpyOrJax]) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants)
-
-    # The data are arguments, so that XLA spends no time on folding them.
     constants = [known(constant) for constant in traced.consts]
-    compiled = jax.jit(evaluate).lower(constants).compile(QUICK_TO_COMPILE)
-    outputs = jax.device_get(compiled(constants))
+    outputs = jax.device_get(run_now(lambda: jax.core.eval_jaxpr(traced.jaxpr, constants)))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -110,9 +110,6 @@ class AutoGibbs(ModelKernel):
         # `MCMC` calls this before a continued run too, and then drops the state. It would not if
         # the kernel had a `_sample_fn`, and new arguments would go unchecked.
         plan = self.plan(model_args, model_kwargs)
-        if num_warmup != self._num_warmup:
-            # The kernels learn the length of warm-up while this is traced.
-            plan.first_state.clear_cache()  # type: ignore[attr-defined]
         self._num_warmup = num_warmup
         self._is_vectorized = not is_prng_key(rng_key)
 

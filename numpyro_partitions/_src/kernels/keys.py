@@ -1,4 +1,12 @@
-"""The random generator that the kernels use on a CPU."""
+"""The random generator that the kernels use on a CPU.
+
+It is SplitMix64: Steele, Lea and Flood (2014), *Fast splittable pseudorandom number generators*. A
+key is a 64-bit number, and the number at position i is a hash of the key plus i times a constant.
+Positive positions give random bits, and negative ones give new keys.
+
+The hash has eight operations, where Threefry and Philox have about a hundred. The compiler copies
+it into each use of a random number, so with those it would be half of a kernel's code.
+"""
 
 import math
 
@@ -8,67 +16,76 @@ from jax.extend.random import define_prng_impl
 import jax.numpy as jnp
 import numpy as np
 
-# The constants of Philox 4x32-10, from Salmon et al. (2011).
-_ROUNDS = 10
-_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
-_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
-#: Which word of the counter JAX varies to draw bits, and to make new keys.
-_FOR_BITS, _FOR_KEYS = 1, 3
+from numpyro_partitions._src.base.target import for_cpu
+from numpyro_partitions._src.base.types import Shape
+
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+#: Each round of the hash shifts by this many bits, and then multiplies by this factor.
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_LAST_SHIFT = np.uint64(31)
+_WORD_BITS = np.uint64(32)
 
 
 def quick_key(key: Array) -> Array:
-    """The key for Philox, which on a CPU compiles sooner than JAX's default and runs far faster."""
-    if jax.default_backend() != "cpu":
+    """The key for SplitMix64 on a CPU. An accelerator keeps the key's own generator."""
+    if not for_cpu():
         return key
-    on_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-    builtin_works = on_one_device or jax.__version_info__ >= (0, 11)
-    words = random.key_data(key)[:2]
-    return random.wrap_key_data(words, impl="philox4x32" if builtin_works else PORTABLE)
+    return random.wrap_key_data(random.key_data(key)[:2], impl=SPLIT_MIX)
 
 
-def _multiply(factor: int, word: Array) -> tuple[Array, Array]:
-    """The high and low words of a product."""
+def key_like(example: Array, key: Array) -> Array:
+    """A key of the same type as `example`, made from `key`. A state must keep its keys' types."""
+    words = jnp.resize(random.key_data(key), random.key_data(example).shape)
+    if jnp.issubdtype(example.dtype, jax.dtypes.prng_key):
+        return random.wrap_key_data(words, impl=random.key_impl(example))
+    return words
+
+
+def _hash(key: Array, position: Array) -> Array:
+    """64 random bits for each position. JAX holds a key as two 32-bit words."""
+    high, low = key[0].astype(jnp.uint64), key[1].astype(jnp.uint64)
+    bits = (high << _WORD_BITS | low) + position * _GOLDEN_RATIO
+    for shift, factor in _ROUNDS:
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> _LAST_SHIFT)
+
+
+def _count(shape: Shape) -> Array:
+    return jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+
+
+def _as_words(bits: Array) -> Array:
+    shifts = jax.lax.iota(jnp.uint64, 2)[::-1] * _WORD_BITS
+    return (bits[..., None] >> shifts).astype(jnp.uint32)
+
+
+def _seed(seed: Array) -> Array:
     with jax.enable_x64():
-        high = (word.astype(jnp.uint64) * np.uint64(factor) >> np.uint64(32)).astype(jnp.uint32)
-    return high, word * np.uint32(factor)
+        return _as_words(seed.astype(jnp.uint64))
 
 
-def _philox(key: Array, position: int, count: Array) -> list[Array]:
-    """Four random words, from a counter whose word at `position` is `count` and whose rest is 0."""
-    a, b, c, d = (count if i == position else jnp.zeros_like(count) for i in range(4))
-    for turn in range(_ROUNDS):
-        high_c, low_c = _multiply(_MULTIPLIERS[1], c)
-        high_a, low_a = _multiply(_MULTIPLIERS[0], a)
-        first_key = key[0] + np.uint32(turn * _KEY_STEPS[0] % 2**32)
-        second_key = key[1] + np.uint32(turn * _KEY_STEPS[1] % 2**32)
-        a, b, c, d = high_c ^ b ^ first_key, low_c, high_a ^ d ^ second_key, low_a
-    return [a, b, c, d]
+def _fold_in(key: Array, data: Array) -> Array:
+    with jax.enable_x64():
+        negative = ~data.astype(jnp.uint32).astype(jnp.uint64)  # -1 - data
+        return _as_words(_hash(key, negative))
 
 
-def _count(shape: tuple[int, ...]) -> Array:
-    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+def _split(key: Array, shape: Shape) -> Array:
+    return _fold_in(key, _count(shape))
 
 
-def _fold_in(key: Array, data: Array | int) -> Array:
-    a, b, _, _ = _philox(key, _FOR_KEYS, jnp.asarray(data, jnp.uint32))
-    return jnp.stack([a, b], axis=-1)
+def _bits(key: Array, width: int, shape: Shape) -> Array:
+    with jax.enable_x64():
+        bits = _hash(key, _count(shape).astype(jnp.uint64) + np.uint64(1))
+        return (bits >> np.uint64(64 - width)).astype(f"uint{width}")
 
 
-def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    a, b, c, d = _philox(key, _FOR_BITS, _count(shape))
-    if width == 64:
-        return a.astype(jnp.uint64) << 32 | b.astype(jnp.uint64)
-    return (a ^ b ^ c ^ d).astype(f"uint{width}")
-
-
-#: Gives the numbers of JAX's own Philox, whose high multiplication jax 0.10 cannot lower for
-#: several devices.
-PORTABLE = define_prng_impl(
+SPLIT_MIX = define_prng_impl(
     key_shape=(2,),
-    seed=lambda seed: random.key_data(random.key(seed, impl="philox4x32")),
-    split=lambda key, shape: _fold_in(key, _count(shape)),
+    seed=_seed,
+    split=_split,
     random_bits=_bits,
     fold_in=_fold_in,
-    name="portable_philox",
-    tag="pphx",
+    name="split_mix",
+    tag="smix",
 )

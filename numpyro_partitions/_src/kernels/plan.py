@@ -1,6 +1,7 @@
 """How a chain of `AutoGibbs` starts and steps, once the model's arguments are known."""
 
 from collections.abc import Callable
+from functools import partial
 import warnings
 
 import jax
@@ -25,10 +26,11 @@ from numpyro_partitions._src.base.types import (
     Site,
     Values,
 )
+from numpyro_partitions._src.compiling.reusable import Reusable
 from numpyro_partitions._src.kernels.calls import Call
 from numpyro_partitions._src.kernels.compose import KernelOptions, choose_kernels
 from numpyro_partitions._src.kernels.continuous import NoUTurn
-from numpyro_partitions._src.kernels.keys import quick_key
+from numpyro_partitions._src.kernels.keys import key_like, quick_key
 from numpyro_partitions._src.kernels.offers import KernelOffer
 from numpyro_partitions._src.kernels.site_kernel import KernelState, SiteKernel
 from numpyro_partitions._src.kernels.start import InitStrategy, Starter
@@ -57,8 +59,7 @@ class Plan:
         hamiltonian = [x for x in self.chosen if isinstance(x.kernel, NoUTurn | HMC)]
         by_gradient = [site for offer in hamiltonian for site in offer.sites]
         self.starter = Starter(program, self.outline, init_strategy, alone, by_gradient)
-        # Under `jit`, the prior draws that `Gibbs.init` makes and discards are never compiled.
-        self.first_state = jax.jit(self._first_state, static_argnums=2)
+        self._first_states: dict[int, Reusable[AutoState]] = {}  # by the length of warm-up
         # What the states of this plan look like, which `first_state` finds out.
         self._shapes: dict[str, Shape] = {}
         self._state_classes: list[type] = []
@@ -74,20 +75,30 @@ class Plan:
             return False
         return [offer.reason for offer in self.chosen] == [offer.reason for offer in other.chosen]
 
-    def _first_state(self, key: Array, values: Values, num_warmup: int) -> AutoState:
-        key = random.fold_in(key, _AFTER_START)
+    def first_state(self, key: Array, values: Values, num_warmup: int) -> AutoState:
+        """A chain's state at these starting values."""
+        if num_warmup not in self._first_states:
+            # The kernels learn the length of warm-up while this is traced, so only the latest
+            # serves. The prior draws that `Gibbs.init` makes and discards are never compiled.
+            start = partial(self._first_state, num_warmup=num_warmup)
+            self._first_states = {num_warmup: Reusable(start, runs_once=True)}
+        return self._first_states[num_warmup](key, values)
+
+    def _first_state(self, given_key: Array, values: Values, num_warmup: int) -> AutoState:
+        key = random.fold_in(quick_key(given_key), _AFTER_START)
         # NumPyro's own HMC and NUTS, if a distribution offers one, take unconstrained values.
         for_hmc = [site for x in self.chosen if isinstance(x.kernel, HMC) for site in x.sites]
         starts = values | self.program.unconstrain(values, for_hmc) if for_hmc else values
         with _Given(values):
             state = self.gibbs.init(key, num_warmup, starts, self.program.args, self.program.kwargs)
+        key = key_like(given_key, key)
         self._shapes = _shapes(state.z)
         self._state_classes = [type(own) for own in state.block_states]
         filled = {site: jnp.array(False) for site in self.slot_limits}
         return AutoState(
             z=_with_flags(state.z, filled),
             diverging=jnp.array(False),
-            block_states=state.block_states,
+            block_states=_with_key(state.block_states, key),
             step=jnp.int32(0),
             filled=filled,
             rng_key=key,
@@ -102,9 +113,10 @@ class Plan:
         if not (has_our_kernels and has_our_slots and _shapes(state.z) == self._shapes):
             raise _misfit()
         # `MCMC.run` after `warmup` replaces only the outer key, so all others derive from it.
-        key, *kernel_keys = random.split(state.rng_key, len(state.block_states) + 1)
+        key, *kernel_keys = random.split(quick_key(state.rng_key), len(state.block_states) + 1)
+        key = key_like(state.rng_key, key)
         before = tuple(
-            kernel_state._replace(rng_key=quick_key(kernel_key))
+            kernel_state._replace(rng_key=kernel_key)
             for kernel_state, kernel_key in zip(state.block_states, kernel_keys, strict=True)
         )
         after = self.gibbs.sample(GibbsState({}, before, key), args, kwargs)
@@ -119,8 +131,7 @@ class Plan:
         return AutoState(
             z=_with_flags(after.z, just_filled),
             diverging=jnp.array(divergences).any(),
-            # The stored keys are never read, but must keep the type that they started with.
-            block_states=tuple(own._replace(rng_key=key) for own in after.block_states),
+            block_states=_with_key(after.block_states, key),
             step=state.step + 1,
             filled=filled,
             rng_key=key,
@@ -140,6 +151,11 @@ class Plan:
                 f"{impossible} a log probability that is not finite. {_START_AFRESH}"
             )
 
+    def values_of(self, state: AutoState) -> Values:
+        """The draw to store. Its caller must warn of `state.filled`."""
+        finish = self.gibbs.postprocess_fn(self.program.args, self.program.kwargs)
+        return finish(_without_flags(state.z))
+
     def postprocess_fn(
         self, model_args: ModelArgs, model_kwargs: ModelKwargs | None
     ) -> Callable[[dict[str, PyTree]], Values]:
@@ -153,6 +169,11 @@ class Plan:
             return finish(_without_flags(z))
 
         return postprocess
+
+
+def _with_key(states: tuple[KernelState, ...], key: Array) -> tuple[KernelState, ...]:
+    """The kernels' stored keys are never read, but must keep the type that they started with."""
+    return tuple(own._replace(rng_key=key) for own in states)
 
 
 def _shapes(z: dict[str, PyTree]) -> dict[str, Shape]:
@@ -219,13 +240,17 @@ def _without_flags(z: dict[str, PyTree]) -> Values:
     return {name: value for name, value in z.items() if name != _JUST_FILLED}
 
 
+def warn_of_full_slots(site: str, num_slots: int) -> None:
+    warnings.warn(
+        f"A draw of '{site}' fills all {num_slots} slots, so `.labelled({num_slots})` "
+        "limits the number of clusters. Raise it, unless that limit is part of the model.",
+        stacklevel=1,
+    )
+
+
 def _warn_if_filled(flag: Array, site: str, num_slots: int) -> None:
     def warn(flag: np.ndarray) -> None:
         if flag:  # under `vmap`, both branches of the `cond` run
-            warnings.warn(
-                f"A draw of '{site}' fills all {num_slots} slots, so `.labelled({num_slots})` "
-                "limits the number of clusters. Raise it, unless that limit is part of the model.",
-                stacklevel=1,
-            )
+            warn_of_full_slots(site, num_slots)
 
     lax.cond(flag, lambda: jax.debug.callback(warn, flag), lambda: None)

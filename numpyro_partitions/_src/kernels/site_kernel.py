@@ -10,7 +10,7 @@ from numpyro.util import identity, is_prng_key
 
 from numpyro_partitions._src.analysis.program import Program
 from numpyro_partitions._src.base.types import Model, ModelArgs, ModelKwargs, Values
-from numpyro_partitions._src.kernels.keys import quick_key
+from numpyro_partitions._src.kernels.keys import key_like, quick_key
 
 
 class KernelState(Protocol):
@@ -75,9 +75,10 @@ class SiteKernel(ModelKernel, Generic[State]):
     def sample(
         self, state: State, model_args: ModelArgs, model_kwargs: ModelKwargs | None
     ) -> State:
-        next_key, step_key = random.split(state.rng_key)
+        next_key, step_key = random.split(quick_key(state.rng_key))
         program = Program(self._model, model_args, model_kwargs)
-        return self.step(quick_key(step_key), state, program)._replace(rng_key=next_key)
+        stepped = self.step(step_key, state, program)
+        return stepped._replace(rng_key=key_like(state.rng_key, next_key))
 
     def refresh(
         self, state: State, model_args: ModelArgs, model_kwargs: ModelKwargs | None

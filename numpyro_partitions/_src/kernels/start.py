@@ -12,17 +12,14 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import ComposeTransform, IdentityTransform
 
 from numpyro_partitions._src.analysis.outline import Outline
-from numpyro_partitions._src.analysis.program import (
-    QUICK_TO_COMPILE,
-    Program,
-    run_now,
-    site_log_probs,
-)
+from numpyro_partitions._src.analysis.program import Program, site_log_probs
 from numpyro_partitions._src.base.checks import concrete
 from numpyro_partitions._src.base.constraints import Labels
 from numpyro_partitions._src.base.labels import as_labels
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood
-from numpyro_partitions._src.base.types import ArrayInput, GivenValues, PyTree, Site, Values
+from numpyro_partitions._src.base.types import ArrayInput, GivenValues, Site, Values
+from numpyro_partitions._src.compiling.reusable import Reusable, is_traced, run_now
+from numpyro_partitions._src.kernels.keys import quick_key
 from numpyro_partitions._src.kernels.start_checks import (
     check_gradients,
     check_log_probs,
@@ -97,13 +94,8 @@ class Starter:
         self._strategy = strategy
         self._alone = alone
         self._by_gradient = by_gradient
-        # The search runs once for each chain, so it is not worth optimising. But compiler options
-        # are allowed only on the outermost `jit`.
-        self._outermost_search = jax.jit(
-            self._try_until_possible, compiler_options=QUICK_TO_COMPILE
-        )
-        self._nested_search = jax.jit(self._try_until_possible)
-        self._score = jax.jit(self._scored, compiler_options=QUICK_TO_COMPILE)
+        self._search = Reusable(self._search_with_quick_key, runs_once=True)
+        self._score = Reusable(self._scored, runs_once=True)
 
     def __call__(self, key: Array, given: GivenValues | None) -> Values:
         """Values for all latent sites, with those `given` by the user kept."""
@@ -141,14 +133,14 @@ class Starter:
 
     @cached_property
     def _stand_in_start(self) -> _Start | None:
-        return run_now(lambda: self._nested_search(random.key(0), {}))
+        return run_now(lambda: self._search(random.key(0), {}))
 
     def impossible_sites(self, values: Values) -> list[str]:
         """The sites whose log probability is not finite at `values`. Under tracing, none.
 
         If there are no such sites but a gradient is NaN, it raises.
         """
-        if _is_traced(values):
+        if is_traced(values):
             return []
         scored = self._score(values)
         impossible = not_finite(scored.log_probs)
@@ -173,13 +165,12 @@ class Starter:
 
     def fixed_log_probs(self) -> dict[str, float]:
         """Each site's log probability at a fixed start, which tells one model from another."""
-        log_probs = self._search(random.key(0), {}).log_probs
+        # Checkpoints hold these numbers, so this start must keep to the key's own generator.
+        log_probs = Reusable(self._try_until_possible, runs_once=True)(random.key(0), {}).log_probs
         return {name: float(log_prob) for name, log_prob in log_probs.items()}
 
-    def _search(self, key: Array, given: Values) -> _Start:
-        if _is_traced((key, given)):
-            return self._nested_search(key, given)
-        return self._outermost_search(key, given)
+    def _search_with_quick_key(self, key: Array, given: Values) -> _Start:
+        return self._try_until_possible(quick_key(key), given)
 
     def _try_until_possible(self, key: Array, given: Values) -> _Start:
         attempt = jax.jit(self._attempt)  # traced once, for the shapes and for the loop
@@ -242,11 +233,6 @@ class Starter:
             raise ValueError(
                 f"The starting value of '{name}' must have shape {wanted.shape}, not {array.shape}."
             ) from None
-
-
-def _is_traced(inputs: PyTree) -> bool:
-    fresh_array = jax.device_put(0)  # under `jit` it is traced, even if no input is
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((inputs, fresh_array)))
 
 
 def _log_probs(sites: dict[str, Site]) -> Values:

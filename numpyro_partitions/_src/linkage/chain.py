@@ -5,9 +5,9 @@ the moves that `AutoGibbs` chooses for that model, but knows them in advance. So
 analysis of the model and the search for a start, which would take longer than a whole run.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import jax
 from jax import Array, random
@@ -21,6 +21,7 @@ import pandas as pd
 from numpyro_partitions._src.analysis.outline import outline_model
 from numpyro_partitions._src.analysis.program import Program
 from numpyro_partitions._src.base.checks import check_count
+from numpyro_partitions._src.compiling.reusable import Reusable
 from numpyro_partitions._src.kernels.continuous import RandomWalk
 from numpyro_partitions._src.kernels.keys import quick_key
 from numpyro_partitions._src.kernels.moves import neighbours
@@ -31,18 +32,9 @@ from numpyro_partitions._src.linkage.distribution import check_parameters, spars
 from numpyro_partitions._src.linkage.model import pair_model, sample_partition
 from numpyro_partitions._src.linkage.rules import LinkRules, checked_pairs
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
 #: For this many first draws, the random walk on the prior's parameters adapts its steps.
 _ADAPTING_DRAWS = 200
 _KEY_WORDS = 2
-#: Under jax 0.10 these shorten compiling on a CPU, and the loops run as fast.
-_QUICK_TO_COMPILE = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_use_fusion_emitters": False,
-}
 
 
 class ChainState(NamedTuple):
@@ -87,11 +79,11 @@ class PairSampler:
         self._known_labels = self._link_rules().known_labels
         self._model = partial(pair_model, num_items, self.pairs, prior=prior, rules=self._rules)
         self._prior = Program(sample_partition, (num_items, prior), {})
-        self._first_parameters = _compiled(self._trace_first_parameters)
+        self._first_parameters = Reusable(self._trace_first_parameters)
         any_key = np.zeros(_KEY_WORDS, np.uint32)
         self.parameter_names = sorted(jax.eval_shape(self._trace_first_parameters, any_key))
-        self._graph = _compiled(self._trace_graph)
-        self._draw = _compiled(self._trace_draw)
+        self._graph = Reusable(self._trace_graph)
+        self._draw = Reusable(self._trace_draw)
 
     def start(self, seed: int, labels: ArrayLike | None = None) -> ChainState:
         """A chain at `labels` or, by default, with only the known matches joined."""
@@ -233,9 +225,3 @@ def _leaders(labels: NDArray[np.integer]) -> NDArray[np.integer]:
 
 def _quick(words: ArrayLike) -> Array:
     return quick_key(random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"))
-
-
-def _compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit`, with the options that shorten compiling where they apply."""
-    applies = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
-    return jax.jit(function, compiler_options=_QUICK_TO_COMPILE if applies else None)

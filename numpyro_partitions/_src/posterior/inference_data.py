@@ -8,7 +8,6 @@ from jax import Array
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import MCMC
-import xarray as xr
 
 from numpyro_partitions import __version__
 from numpyro_partitions._src.base.checks import check_count
@@ -19,11 +18,12 @@ from numpyro_partitions._src.posterior.pointwise import (
     pointwise_log_prob,
     sites_to_score,
 )
-from numpyro_partitions._src.posterior.run import FinishedRun, import_arviz
+from numpyro_partitions._src.posterior.run import FinishedRun, HasRun, import_arviz
 from numpyro_partitions._src.posterior.traces import counts_by_size, partition_traces
 
 if TYPE_CHECKING:
     from arviz import InferenceData
+    import xarray as xr
 
 Arrays = dict[str, np.ndarray]
 
@@ -32,7 +32,7 @@ _STAT_NAMES = {"accept_prob": "acceptance_rate", "num_steps": "n_steps"}
 
 
 def to_arviz(
-    mcmc: MCMC,
+    mcmc: MCMC | HasRun,
     *,
     item_names: Sequence[object] | None = None,
     log_likelihood: bool | None = None,
@@ -49,6 +49,7 @@ def to_arviz(
     ``diverging``, from any kernel, and the joint log density ``lp`` if every site has one.
     A distribution's `offer_traces` method may add label-free summaries of its own to ``posterior``.
 
+    :param mcmc: the result of ``infer.sample``, or an ``MCMC`` that has run.
     :param item_names: the coordinate of the dimension ``item``.
     :param log_likelihood: True demands the pointwise log-likelihood that ``az.loo`` needs, and
         raises where no valid one exists. By default it is added if it is valid and has at most 50
@@ -68,7 +69,7 @@ def to_arviz(
     >>> to_arviz(mcmc, item_names=["a", "b"]).log_likelihood["y"].dims
     ('chain', 'draw', 'item')
     """
-    run = FinishedRun(mcmc)
+    run = FinishedRun.of(mcmc)
     max_size = check_count("max_size", max_size)
     dims = _item_dims(run, item_names) | (dims or {})
     names = {dim: np.asarray(list(entries)) for dim, entries in (coords or {}).items()}
@@ -103,6 +104,8 @@ def to_arviz(
     az = import_arviz()
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
+    import xarray as xr
+
     return xr.DataTree.from_dict(groups)
 
 
@@ -185,8 +188,10 @@ def _item_dims(run: FinishedRun, item_names: Sequence[object] | None) -> dict[st
 
 def _dataset(
     arrays: Arrays, leading: tuple[str, ...], dims: dict[str, list[str]], names: Arrays
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """One ArviZ group. Axes after the `leading` ones are named by `dims`, or else numbered."""
+    import xarray as xr  # late, because it is slow to load
+
     variables = {}
     for name, array in arrays.items():
         num_own_axes = np.ndim(array) - len(leading)

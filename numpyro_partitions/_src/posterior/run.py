@@ -1,7 +1,9 @@
-"""What a finished `MCMC` run says about its model."""
+"""What a finished run says about its model."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from types import ModuleType
+from typing import Protocol
 import warnings
 
 import jax
@@ -12,7 +14,15 @@ from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
 from numpyro_partitions._src.base.constraints import Labels
-from numpyro_partitions._src.base.types import NumpyOrJax, PyTree, Site
+from numpyro_partitions._src.base.types import (
+    Model,
+    ModelArgs,
+    ModelKwargs,
+    NumpyOrJax,
+    PyTree,
+    Site,
+)
+from numpyro_partitions._src.compiling.reusable import Reusable
 
 
 def import_arviz() -> ModuleType:
@@ -31,22 +41,46 @@ def _is_over_labels(distribution: Distribution) -> bool:
     return isinstance(support, Labels)
 
 
+class HasRun(Protocol):
+    """The result of `infer.sample`, which a later folder defines."""
+
+    @property
+    def _run(self) -> "FinishedRun": ...
+
+
 class FinishedRun:
     """The draws of a run, as `[chains, draws, ...]`, and the sites of its model."""
 
-    def __init__(self, mcmc: MCMC) -> None:
+    @classmethod
+    def of(cls, mcmc: "MCMC | HasRun") -> "FinishedRun":
+        """The run that an `MCMC` has made, or that `infer.sample` has returned."""
+        if hasattr(mcmc, "_run"):
+            return mcmc._run
         if not hasattr(mcmc, "get_samples"):
-            raise ValueError(f"Pass the `MCMC` object that has run, not a {type(mcmc).__name__}.")
+            raise ValueError(
+                "Pass the result of `infer.sample`, or the `MCMC` object that has run, not a "
+                f"{type(mcmc).__name__}."
+            )
         if mcmc.last_state is None:
             raise ValueError("The sampler has no draws yet: call `mcmc.run` first.")
         samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
         if not isinstance(samples, dict):  # from a kernel with a potential function
             samples = {f"param_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(samples))}
-        self.samples: dict[str, np.ndarray] = samples
-        self.extra = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
+        extra = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
+        return cls(samples, extra, getattr(mcmc.sampler, "model", None), mcmc._args, mcmc._kwargs)
+
+    def __init__(
+        self,
+        samples: dict[str, np.ndarray],
+        extra: dict[str, PyTree],
+        model: Model | None,
+        args: ModelArgs,
+        kwargs: ModelKwargs,
+    ) -> None:
+        self.samples = samples
+        self.extra = extra
         self.shape = next(iter(samples.values())).shape[:2]
-        self._model = getattr(mcmc.sampler, "model", None)
-        self._args, self._kwargs = mcmc._args, mcmc._kwargs
+        self._model, self._args, self._kwargs = model, args, kwargs
 
         #: The model's sites at the first draw. A kernel with no model has none.
         self.sites: dict[str, Site] = {}
@@ -78,7 +112,8 @@ class FinishedRun:
         for name in self.latent:
             by_chain = self.samples[name]
             draws[name] = by_chain.reshape(-1, *by_chain.shape[2:])
-        results = jax.lax.map(lambda draw: function(self._trace(draw)), draws)
+        at_each_draw = partial(jax.lax.map, lambda draw: function(self._trace(draw)))
+        results = Reusable(at_each_draw)(draws)
         return jax.tree.map(lambda x: np.asarray(x).reshape(*self.shape, *x.shape[1:]), results)
 
     def tied_to_labels(self) -> list[str]:

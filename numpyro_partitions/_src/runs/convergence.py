@@ -1,7 +1,6 @@
 """Whether chains agree about a partition."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from numpyro.infer import MCMC
@@ -11,8 +10,9 @@ from numpyro_partitions._src.base.checks import check_values
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.posterior.distances import distance
 from numpyro_partitions._src.posterior.draws import as_draws, is_arviz
-from numpyro_partitions._src.posterior.run import FinishedRun, import_arviz
+from numpyro_partitions._src.posterior.run import FinishedRun, HasRun
 from numpyro_partitions._src.posterior.traces import partition_traces
+from numpyro_partitions._src.runs.mixing import Mixing, mixing
 
 Arrays = dict[str, np.ndarray]
 
@@ -23,6 +23,7 @@ _MAX_REFERENCES = 4
 #: `_DISPUTE_DRAWS` draws of each are enough to tell.
 _DISPUTE = 0.9
 _DISPUTE_DRAWS = 200
+_MAX_DISPUTED = 0.01
 #: A sentence names up to this many traces.
 _MAX_NAMED = 3
 
@@ -64,17 +65,12 @@ class _Draws:
     num_divergences: int = 0
 
 
-class _Mixing(NamedTuple):
-    r_hat: float
-    ess: float
-
-
 def check_convergence(
-    source: MCMC | ArrayInput,
+    source: MCMC | HasRun | ArrayInput,
     *,
     max_rhat: float = 1.01,
     min_ess: float = 400,
-    max_disputed: float = 0.01,
+    max_disputed: float = _MAX_DISPUTED,
 ) -> Convergence:
     """Check that chains agree about each partition and parameter, and say in words where not.
 
@@ -82,8 +78,8 @@ def check_convergence(
     largest cluster, entropy and Binder distance from each chain's last draw, and by pairs of items
     that one chain nearly always joins and another nearly never.
 
-    :param source: an ``MCMC`` that has run, or labels [chains, draws, items]. A single chain is
-        compared with itself, half against half.
+    :param source: the result of ``infer.sample``, an ``MCMC`` that has run, or labels [chains,
+        draws, items]. A single chain is compared with itself, half against half.
     :param max_disputed: the share of items that may be in such pairs. Fewer only earn a note.
 
     >>> stuck = np.repeat([[[0, 0, 1, 1]], [[0, 1, 0, 1]]], 100, axis=1)
@@ -91,7 +87,28 @@ def check_convergence(
     False
     """
     check_values("max_rhat", max_rhat, lambda x: x > 1, "above 1")
-    draws = _read(source)
+    return _judge(_read(source), max_rhat, min_ess, max_disputed)
+
+
+def check_run(run: FinishedRun, max_rhat: float, min_ess: float) -> Convergence:
+    """As `check_convergence`, but a run that is too short fails the check and raises nothing."""
+    _, num_draws = run.shape
+    if num_draws >= MIN_DRAWS:
+        return _judge(_read_run(run), max_rhat, min_ess, _MAX_DISPUTED)
+    problem = f"A check needs at least {MIN_DRAWS} draws in each chain."
+    return Convergence(pd.DataFrame(columns=["r_hat", "ess"], dtype=float), [problem], [], {})
+
+
+def checked_traces(run: FinishedRun) -> Arrays:
+    """The traces that a check reads, but for distances between draws."""
+    draws = _read_run(run)
+    traces = {}
+    for name, labels in draws.partitions.items():
+        traces |= {f"{name}_{key}": trace for key, trace in _traces_of_sizes(labels).items()}
+    return traces | {name: trace.astype(float) for name, trace in draws.numbers.items()}
+
+
+def _judge(draws: _Draws, max_rhat: float, min_ess: float, max_disputed: float) -> Convergence:
     num_chains, num_draws = next(iter((draws.partitions | draws.numbers).values())).shape[:2]
     if num_draws < MIN_DRAWS:
         raise ValueError(
@@ -128,13 +145,13 @@ class _Verdict:
 
     compared: str  # the subject of its sentences
     max_rhat: float
-    mixing: dict[str, _Mixing] = field(default_factory=dict)
+    mixing: dict[str, Mixing] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     disputed: Arrays = field(default_factory=dict)
 
     def judge_traces(self, traces: Arrays, subject: str) -> None:
-        self.mixing |= {name: _mixing(trace) for name, trace in traces.items()}
+        self.mixing |= {name: mixing(trace) for name, trace in traces.items()}
         r_hat = pd.Series({name: self.mixing[name].r_hat for name in traces}, dtype=float)
         too_high = r_hat[r_hat > self.max_rhat].sort_values(ascending=False)
         if len(too_high):
@@ -166,7 +183,7 @@ class _Verdict:
             )
 
 
-def _read(source: MCMC | ArrayInput) -> _Draws:
+def _read(source: MCMC | HasRun | ArrayInput) -> _Draws:
     if is_arviz(source) or isinstance(source, dict):
         raise ValueError(
             "`check_convergence` reads the model to tell partitions from parameters, so pass the "
@@ -174,7 +191,7 @@ def _read(source: MCMC | ArrayInput) -> _Draws:
             '`mcmc.get_samples(group_by_chain=True)["z"]`.'
         )
     if hasattr(source, "get_samples"):
-        return _read_run(FinishedRun(source))
+        return _read_run(FinishedRun.of(source))
     return _Draws(partitions={"z": np.array(as_draws(source), copy=None, ndmin=3)})
 
 
@@ -213,21 +230,6 @@ def as_chains(values: np.ndarray) -> np.ndarray:
     return values[0, : 2 * half].reshape(2, half, *rest)
 
 
-def _mixing(trace: np.ndarray) -> _Mixing:
-    """Rank-normalised split R-hat and bulk ESS."""
-    if not np.isfinite(trace).all():
-        return _Mixing(np.inf, 0.0)
-    if np.ptp(trace) == 0:
-        return _Mixing(np.nan, np.nan)
-    if np.ptp(trace, axis=1).max() == 0:  # each chain is stuck at its own value
-        return _Mixing(np.inf, float(len(trace)))
-    az = import_arviz()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # The usual R-hat is undefined if all draws are equally far from their median.
-        r_hat = np.fmax(az.rhat(trace), az.rhat(trace, method="z_scale"))
-        return _Mixing(float(r_hat), float(az.ess(trace)))
-
-
 def disputed_pairs(chains: np.ndarray) -> np.ndarray:
     """Among pairs that a chain's last draw joins, those on which two chains flatly disagree."""
     stride = max(1, chains.shape[1] // _DISPUTE_DRAWS)
@@ -246,9 +248,14 @@ def disputed_pairs(chains: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(found), axis=0)
 
 
-def _label_free_traces(chains: np.ndarray) -> Arrays:
+def _traces_of_sizes(chains: np.ndarray) -> Arrays:
     traces = partition_traces(chains)
     del traces["gini"]
+    return traces
+
+
+def _label_free_traces(chains: np.ndarray) -> Arrays:
+    traces = _traces_of_sizes(chains)
     # Partitions with equal sizes differ in their distance from a fixed one.
     for index, last_draw in enumerate(chains[:_MAX_REFERENCES, -1]):
         traces[f"distance_to_chain_{index}"] = distance(chains, last_draw, "binder")

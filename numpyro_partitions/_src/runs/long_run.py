@@ -20,7 +20,7 @@ from numpyro_partitions._src.base.types import FilePath, GivenValues, Shape
 from numpyro_partitions._src.kernels.auto import AutoGibbs
 from numpyro_partitions._src.kernels.plan import Plan
 from numpyro_partitions._src.runs import checkpoint as files
-from numpyro_partitions._src.runs.chains import Chains
+from numpyro_partitions._src.runs.chains import Chains, start_chains
 from numpyro_partitions._src.runs.fingerprints import fingerprint
 from numpyro_partitions._src.runs.running import Gatherer, LongRun
 from numpyro_partitions._src.runs.same_model import (
@@ -83,15 +83,14 @@ def sample_long(
         inputs = {"data": (args, kwargs), "start": (random.key_data(rng_key), init_params or None)}
         file = _CheckpointFile(Path(checkpoint), inputs, settings)
 
-    keys = random.split(rng_key, num_chains)
-    starts = [kernel.init(key, num_warmup, init_params, args, kwargs) for key in keys]
+    starts = start_chains(kernel, rng_key, num_warmup, [init_params] * num_chains, args, kwargs)
     plan = kernel.plan(args, kwargs)
     sites = list(plan.outline.labels)
     if len(sites) != 1:
         raise ValueError(
-            f"`sample_long` needs one partition site, not {sites}. Use `MCMC` instead."
+            f"`sample_long` needs one partition site, not {sites}. Use `infer.sample` instead."
         )
-    chains = Chains(kernel, starts, args, kwargs)
+    chains = Chains(kernel, starts, args, kwargs, shares_blocks=True)
     gatherer = Gatherer(sites[0], max_kept)
     step = 0
     if file:
@@ -100,10 +99,12 @@ def sample_long(
     is_quiet = not progress_bar or jax.process_index() > 0
     with tqdm(initial=step, total=num_steps, disable=is_quiet, unit="draw") as bar:
         while step < num_steps:
-            for draw in chains.advance(min(chains.max_steps, num_steps - step)):
-                step += 1
-                if step > num_warmup:
-                    gatherer.add(draw.values, draw.diverging)
+            count = min(chains.max_steps, num_steps - step)
+            values, extra = chains.advance(count)
+            for turn in range(max(num_warmup - step, 0), count):
+                draw = {name: x[:, turn].copy() for name, x in values.items()}
+                gatherer.add(draw, extra["diverging"][:, turn].copy())
+            step += count
             bar.update(step - bar.n)
             if file and (step == num_steps or file.is_older_than(checkpoint_seconds)):
                 file.save(step, chains, gatherer)

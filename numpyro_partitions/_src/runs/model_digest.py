@@ -6,8 +6,6 @@ Another release may compute the same density otherwise, so digests compare only 
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cache
-from pathlib import Path
 import platform
 
 import jax
@@ -17,9 +15,10 @@ import numpy as np
 import numpyro
 import scipy
 
-from numpyro_partitions._src.analysis.itemwise import CALLS
 from numpyro_partitions._src.analysis.program import Program, site_log_probs
 from numpyro_partitions._src.base.types import NumpyOrJax, PyTree, Site, Values
+from numpyro_partitions._src.compiling.jaxprs import CALLS, ScanLayout, called, opened
+from numpyro_partitions._src.compiling.setting import source_digest
 from numpyro_partitions._src.runs.fingerprints import fingerprint, without_addresses
 
 
@@ -29,14 +28,7 @@ def build_digest() -> str:
     # NumPy rounds a model's constants differently with other instructions.
     instructions = np.show_config(mode="dicts").get("SIMD Extensions")
     machine = [platform.machine(), instructions, jax.default_backend()]
-    return fingerprint([versions, machine, _source_digest()])
-
-
-@cache
-def _source_digest() -> str:
-    """Of this package's own code, which can change without a new version number."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return fingerprint([file.read_bytes() for file in files])
+    return fingerprint([versions, machine, source_digest()])
 
 
 def site_digests(program: Program, shapes: Mapping[str, jax.ShapeDtypeStruct]) -> dict[str, str]:
@@ -74,9 +66,8 @@ def _is_normalized(site: Site) -> bool | None:
 
 def _hash_outputs(function: ClosedJaxpr | Jaxpr, inputs: Sequence[str]) -> list[str]:
     """The hash of each output of a jaxpr, given that of each input."""
-    closed = ClosedJaxpr(function, ()) if isinstance(function, Jaxpr) else function
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.constvars, map(fingerprint, closed.consts), strict=True))
+    jaxpr, constants = opened(function)
+    known = dict(zip(jaxpr.constvars, map(fingerprint, constants), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variables: Sequence[Var | Literal]) -> list[str]:
@@ -95,7 +86,7 @@ def _hash_equation(equation: JaxprEqn, operands: list[str]) -> list[str]:
     """
     name, params = equation.primitive.name, equation.params
     if name in CALLS:
-        return _hash_outputs(params.get("jaxpr") or params["call_jaxpr"], operands)
+        return _hash_outputs(called(equation), operands)
     if name == "cond":
         choice, *inputs = operands
         branches = [_hash_outputs(branch, inputs) for branch in params["branches"]]
@@ -108,7 +99,7 @@ def _hash_equation(equation: JaxprEqn, operands: list[str]) -> list[str]:
 
 def _hash_scan(equation: JaxprEqn, operands: list[str]) -> list[str]:
     params = equation.params
-    num_fixed, num_carried = params["num_consts"], params["num_carry"]
+    num_fixed, num_carried = ScanLayout.of(equation)
     fixed, varying = operands[:num_fixed], operands[num_fixed:]
     carried = [_hash("carried", place, first) for place, first in enumerate(varying[:num_carried])]
     entries = [_hash("entry", array) for array in varying[num_carried:]]

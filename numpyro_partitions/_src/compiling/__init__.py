@@ -1,0 +1,1 @@
+"""Compiling a function once for all data of one shape."""
