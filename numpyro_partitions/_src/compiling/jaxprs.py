@@ -22,7 +22,7 @@ def opened(function: AnyJaxpr) -> tuple[Jaxpr, Sequence[NumpyOrJax]]:
 def called(equation: JaxprEqn) -> AnyJaxpr:
     """The function that a call, such as one of `jit`, runs."""
     params = equation.params
-    return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
+    return next(params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in params)
 
 
 class ScanLayout(NamedTuple):
