@@ -36,6 +36,7 @@ class PartitionUse(NamedTuple):
     obstacle: str | None  # why only the general moves are valid
     has_statistics: bool  # all of `by_cluster` depend on the data through summed statistics
     has_blocks: bool  # all of them have `blocks`
+    has_slots: bool  # there are some, and all have `_slots`
     has_pairs: bool  # one has `pair_scores`, and all others have `pair_rules`
     full_support: bool  # the prior allows every partition
     microclustering: bool  # the prior keeps clusters small
@@ -62,6 +63,7 @@ _SHORTCUTS = (
     _Shortcut("urn", "log_weight_of_sizes", ExchangeablePartition),
     _Shortcut("log_gain", "log_marginal", Collapsed),
     _Shortcut("blocks", "cluster_log_probs", ClusterLikelihood),
+    _Shortcut("_slots", "cluster_log_probs", ClusterLikelihood),
     _Shortcut("pair_scores", "cluster_log_probs", ClusterLikelihood),
     _Shortcut("pair_rules", "cluster_log_probs", ClusterLikelihood),
 )
@@ -99,6 +101,7 @@ def find_use(program: Program, outline: Outline, site: str) -> PartitionUse:
         obstacle=_obstacle(prior, bool(support.num_labels), item_axes, has_statistics),
         has_statistics=has_statistics,
         has_blocks=all(_gives(likelihood, "blocks") for likelihood in likelihoods),
+        has_slots=bool(likelihoods) and all(_gives(x, "_slots") for x in likelihoods),
         has_pairs=_has_pairs(likelihoods),
         full_support=prior.full_support,
         microclustering=prior.microclustering,

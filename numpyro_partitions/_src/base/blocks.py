@@ -16,6 +16,8 @@ from typing import NamedTuple, Protocol, Self
 from jax import Array, lax
 import jax.numpy as jnp
 
+from numpyro_partitions._src.base.loops import stored
+
 #: A set of a block's items is held as the bits of one uint32.
 MAX_BLOCK_SIZE = 32
 #: The likelihoods of records refuse an observed value that is less probable than this. One more
@@ -117,6 +119,7 @@ class ClusterMarginals(NamedTuple):
         return ClusterMarginals(pick(self.members, slot), pick(self.logs, slot))
 
     def set(self, slot: Array, members: Array, logs: Array) -> "ClusterMarginals":
+        logs = stored(logs)  # or XLA computes them again for each slot
         return ClusterMarginals(
             jnp.where(slot, members, self.members), jnp.where(slot, logs, self.logs)
         )

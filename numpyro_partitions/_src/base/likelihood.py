@@ -18,6 +18,7 @@ from numpyro_partitions._src.base.grouping import first_equal
 from numpyro_partitions._src.base.labels import as_labels
 from numpyro_partitions._src.base.masks import fill_gaps
 from numpyro_partitions._src.base.pairwise import PairRules, PairScores
+from numpyro_partitions._src.base.slots import Slots
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
 
 
@@ -63,6 +64,10 @@ class ClusterLikelihood(Extensible):
     def blocks(self, value: Array, items: Array) -> Blocks | None:
         """Empty :class:`Blocks` for `items[item, block]`. Blocked Gibbs needs them."""
         return None
+
+    def _slots(self, key: Array, labels: Array, value: Array, num_slots: int) -> Slots:
+        """The clusters as `Slots`, which the unblocked sweep needs."""
+        raise NotImplementedError
 
     def pair_scores(self, value: Array) -> PairScores | None:
         """The likelihood as :class:`PairScores`, for the moves that follow candidate pairs."""

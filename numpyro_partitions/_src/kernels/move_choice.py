@@ -1,15 +1,24 @@
 """Which moves are valid for a partition site, and which of those to make."""
 
 from numpyro_partitions._src.analysis.partition_use import PartitionUse
-from numpyro_partitions._src.kernels.moves import general, neighbours, parallel, sequential
+from numpyro_partitions._src.base.target import for_cpu
+from numpyro_partitions._src.kernels.moves import (
+    general,
+    neighbours,
+    parallel,
+    sequential,
+    unblocked,
+)
 
 Names = tuple[str, ...]
 
 PARALLEL: Names = parallel.NAMES
 SEQUENTIAL: Names = sequential.NAMES
+UNBLOCKED: Names = (unblocked.NAME,)
 NEIGHBOURS: Names = tuple(neighbours.MOVES)
 GENERAL: Names = general.NAMES
-ALL_MOVES = PARALLEL + SEQUENTIAL + NEIGHBOURS + GENERAL
+FAST = PARALLEL + UNBLOCKED + SEQUENTIAL + NEIGHBOURS
+ALL_MOVES = FAST + GENERAL
 
 #: A sequential sweep costs the number of items times that of clusters. Where clusters stay small,
 #: that is too much above this many items.
@@ -21,6 +30,8 @@ def valid_moves(use: PartitionUse) -> Names:
     if use.obstacle:
         return GENERAL
     moves = _valid_parallel_moves(use)
+    if use.has_slots and not use.num_slots:
+        moves += UNBLOCKED
     if use.has_statistics:
         moves += SEQUENTIAL
     if use.has_pairs:
@@ -49,6 +60,9 @@ def default_moves(use: PartitionUse) -> Names:
 def _fastest_family(use: PartitionUse) -> Names:
     if use.has_pairs:
         return NEIGHBOURS
+    if use.has_slots and not use.num_slots and use.num_items <= _MANY_ITEMS and for_cpu():
+        # An accelerator does better with the blocked sweep, which has far fewer steps in sequence.
+        return (*UNBLOCKED, "split_merge")
     many_small_clusters = use.microclustering and use.num_items > _MANY_ITEMS and not use.num_slots
     if many_small_clusters or not use.has_statistics:
         return _valid_parallel_moves(use)

@@ -18,15 +18,23 @@ from numpyro_partitions._src.kernels.calls import Call
 from numpyro_partitions._src.kernels.hints import Hints
 from numpyro_partitions._src.kernels.move_choice import (
     ALL_MOVES,
+    FAST,
     GENERAL,
     NEIGHBOURS,
     PARALLEL,
     SEQUENTIAL,
+    UNBLOCKED,
     Names,
     default_moves,
     valid_moves,
 )
-from numpyro_partitions._src.kernels.moves import general, neighbours, parallel, sequential
+from numpyro_partitions._src.kernels.moves import (
+    general,
+    neighbours,
+    parallel,
+    sequential,
+    unblocked,
+)
 from numpyro_partitions._src.kernels.moves.pair_graph import PairGraph
 from numpyro_partitions._src.kernels.nan_flags import NanFlags
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel
@@ -34,6 +42,8 @@ from numpyro_partitions._src.kernels.start import Starter, init_near_mean
 
 #: A blocked sweep moves an item only within its block, so a draw makes several, on other blocks.
 _PARALLEL_SWEEPS = 4
+#: Unblocked sweeps cost less than the rest of a draw does.
+_UNBLOCKED_SWEEPS = 3
 
 
 class PartitionState(NamedTuple):
@@ -96,7 +106,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
 
     @property
     def _makes_fast_moves(self) -> bool:
-        return self._makes_any(PARALLEL + SEQUENTIAL + NEIGHBOURS)
+        return self._makes_any(FAST)
 
     @property
     def _makes_general_moves(self) -> bool:
@@ -105,7 +115,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
     @property
     def starts_alone(self) -> bool:
         """Whether singletons are the start to use. Blocked moves join faster than they separate."""
-        return self._use.full_support and self._makes_any(PARALLEL + NEIGHBOURS)
+        return self._use.full_support and self._makes_any(PARALLEL + UNBLOCKED + NEIGHBOURS)
 
     def explain(self) -> str:
         """The moves that the last run made, and why."""
@@ -163,6 +173,12 @@ class PartitionGibbs(SiteKernel[PartitionState]):
                 hints = hints.learn(labels, self._num_warmup)
             conditional = conditional_of(use, program, labels)
             labels = self._parallel_sweeps(for_parallel, labels, conditional, hints)
+        if self._makes_any(UNBLOCKED):
+            for_unblocked = random.fold_in(key, len(keys) + 1)
+            conditional = conditional_of(use, program, labels)
+            num_sweeps = self._num_sweeps or _UNBLOCKED_SWEEPS
+            labels = unblocked.unblocked_gibbs(for_unblocked, labels, conditional, num_sweeps)
+            labels = canonical(labels)
         if self._makes_any(SEQUENTIAL):
             conditional = conditional_of(use, program, labels)
             if nans is not None and use.by_item:

@@ -16,6 +16,7 @@ from numpyro_partitions._src.base.blocks import (
     sum_logs,
 )
 from numpyro_partitions._src.base.loops import stored
+from numpyro_partitions._src.linkage.distortion.categorical_slots import CategoricalSlots
 from numpyro_partitions._src.linkage.distortion.noisy_copies import (
     TINY,
     CopyLaw,
@@ -155,6 +156,10 @@ class DistortedCategorical(NoisyCopies):
             agreeing=pack_bits(agree),
             clusters=ClusterMarginals.empty(len(gains), items.shape),
         )
+
+    def _slots(self, key: Array, labels: Array, value: Array, num_slots: int) -> CategoricalSlots:
+        distortion = self._floored_distortion()
+        return CategoricalSlots.draw(key, labels, value, self.probs, distortion, num_slots)
 
     def match_codes(self, value: Array) -> Array:
         return value
