@@ -40,6 +40,7 @@ class PartitionUse(NamedTuple):
     has_pairs: bool  # one has `pair_scores`, and all others have `pair_rules`
     full_support: bool  # the prior allows every partition
     microclustering: bool  # the prior keeps clusters small
+    gapless: bool  # splits and merges lead from any possible partition to any other
 
 
 class _Prior(NamedTuple):
@@ -48,6 +49,7 @@ class _Prior(NamedTuple):
     exchangeable: bool = False
     full_support: bool = False
     microclustering: bool = False
+    gapless: bool = False
 
 
 class _Shortcut(NamedTuple):
@@ -105,6 +107,7 @@ def find_use(program: Program, outline: Outline, site: str) -> PartitionUse:
         has_pairs=_has_pairs(likelihoods),
         full_support=prior.full_support,
         microclustering=prior.microclustering,
+        gapless=prior.gapless,
     )
 
 
@@ -142,7 +145,9 @@ def _describe_prior(site: Site) -> _Prior:
         prior = prior.prior
     if not _is_plain(site, prior, ExchangeablePartition, ["log_prob", "log_weight"]):
         return _Prior()
-    return _Prior(True, prior.full_support, prior.microclustering)
+    # A subclass with a weight of its own may forbid more than its parent does.
+    gapless = prior._gapless and type(prior).__module__.startswith("numpyro_partitions.")
+    return _Prior(True, prior.full_support, prior.microclustering, gapless)
 
 
 def _obstacle(

@@ -103,6 +103,10 @@ class Factors(NamedTuple):
     #: the number of clusters of each, and the number of all clusters above `exact_up_to`.
     log_rest: Callable[[Array, Array, Array], Array] | None = None
     exact_up_to: Array | int = 0
+    #: A quicker form of the prior's log weight, less the log s! of each cluster and any constant.
+    #: Its arguments are the number of clusters, and their sizes from the largest down, then zeros.
+    #: It needs no gradient. The sequential moves call it for each item that changes cluster.
+    log_weight_of_sorted: Callable[[Array, Array], Array] | None = None
 
 
 class ExchangeablePartition(PartitionDistribution):
@@ -113,6 +117,8 @@ class ExchangeablePartition(PartitionDistribution):
 
     #: Whether every partition has positive probability. If not, moves that jump gaps are added.
     full_support = False
+    #: Whether every size is possible, and the possible numbers of clusters form a range.
+    _gapless = False
     #: Whether clusters stay small as items are added, which favours blocked moves.
     microclustering = False
 

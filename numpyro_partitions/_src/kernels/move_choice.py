@@ -23,6 +23,8 @@ ALL_MOVES = FAST + GENERAL
 #: A sequential sweep costs the number of items times that of clusters. Where clusters stay small,
 #: that is too much above this many items.
 _MANY_ITEMS = 2000
+#: `redeal` ignores the data. Above this many items it is seldom accepted beside allocated splits.
+_FEW_ITEMS = 30
 
 
 def valid_moves(use: PartitionUse) -> Names:
@@ -52,7 +54,8 @@ def default_moves(use: PartitionUse) -> Names:
     if use.obstacle:
         return GENERAL
     moves = _fastest_family(use)
-    if not use.full_support:
+    splits_suffice = use.gapless and moves == SEQUENTIAL and use.num_items > _FEW_ITEMS
+    if not use.full_support and not splits_suffice:
         moves += ("redeal",)  # it jumps over forbidden sizes and numbers of clusters
     return moves
 

@@ -7,14 +7,17 @@ from collections.abc import Sequence
 import math
 from typing import TypeAlias
 
-from jax import Array, random
+import jax
+from jax import Array, lax, random
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, GammaPoisson, Poisson
+from numpyro.distributions.discrete import GeometricLogits, GeometricProbs
 
 from numpyro_partitions._src.base.checks import check_count, check_values, concrete
+from numpyro_partitions._src.base.loops import take
 from numpyro_partitions._src.base.partition import ExchangeablePartition, Factors
 from numpyro_partitions._src.base.special import NEVER, log_gamma, restore_never, safe_log
 from numpyro_partitions._src.priors.crp import CRP
@@ -29,6 +32,8 @@ MASS_TOLERANCE = 1e-4
 #: In `factors`, the log odds of k + 1 clusters against k are clipped to this size. The moves can
 #: then still make proposals next to a k that has probability zero.
 _MAX_LOG_ODDS = 20
+#: Laws under which every count is possible. `GammaPoisson` covers the negative binomials.
+_UNBOUNDED_LAWS = (Poisson, GammaPoisson, GeometricLogits, GeometricProbs)
 
 
 def check_sums_to_one(name: str, probs: np.ndarray) -> None:
@@ -54,7 +59,28 @@ def log_count_law(name: str, law: CountLaw, limit: int) -> Array:
         log_probs = _from_probabilities(name, law, limit)
     if (known := concrete(log_probs)) is not None and not np.any(known > LEAST_POSSIBLE):
         raise ValueError(f"`{name}` gives no probability to any count from 1 to {limit}.")
+    return _normalised(log_probs)
+
+
+@jax.jit
+def _normalised(log_probs: Array) -> Array:
     return log_probs - logsumexp(log_probs)
+
+
+def _is_unbounded(law: CountLaw) -> bool:
+    """Whether the law is one of NumPyro's own that allow every count."""
+    return isinstance(law, _UNBOUNDED_LAWS) and type(law).__module__.startswith("numpyro.")
+
+
+def is_gapless(law: CountLaw) -> bool:
+    """Whether the law is known to allow several counts, and every count between them."""
+    if isinstance(law, Distribution):
+        return isinstance(law, CRP) or _is_unbounded(law)
+    known = concrete(law)
+    if known is None or is_fixed(law):
+        return False
+    (possible,) = np.nonzero(known)
+    return possible.size > 1 and bool(np.all(np.diff(possible) == 1))
 
 
 def is_fixed(law: CountLaw) -> bool:
@@ -68,7 +94,9 @@ def _from_distribution(name: str, law: Distribution, limit: int) -> Array:
             f"`{name}` must be a distribution over one integer, such as `Poisson(3.0)`, or a "
             f"CRP on at most {limit} items."
         )
-    return log_probs_at(law, jnp.arange(1, limit + 1))
+    # One compiled call is quicker than many small ones, but a user's law may not be a pytree.
+    evaluate = jax.jit(log_probs_at) if _is_unbounded(law) else log_probs_at
+    return evaluate(law, jnp.asarray(np.arange(1, limit + 1)))
 
 
 def _from_fixed_count(name: str, law: CountLaw, limit: int) -> Array:
@@ -100,10 +128,15 @@ class GivenCount(ExchangeablePartition):
     def __init__(self, num_items: int, num_clusters: CountLaw, validate_args: bool | None) -> None:
         limit = check_count("num_items", num_items)
         self.log_count = log_count_law("num_clusters", num_clusters, limit)
+        self._gapless = is_gapless(num_clusters)
         super().__init__(num_items, validate_args=validate_args)
 
     def log_prob_given(self, k: Array, sizes: Array, counts: Array) -> Array:
         """log P(sorted sizes | k), where `counts[j]` clusters have size `sizes[j]`."""
+        raise NotImplementedError
+
+    def log_prob_of_sorted(self, k: Array, falling: Array) -> Array:
+        """The same for the k sizes that start `falling`, largest first. It needs no gradient."""
         raise NotImplementedError
 
     def sample_given(self, key: Array, k: Array) -> Array:
@@ -112,14 +145,29 @@ class GivenCount(ExchangeablePartition):
 
     def log_weight_of_sizes(self, sizes: Array, counts: Array) -> Array:
         k = counts.sum()
-        log_count = restore_never(self.log_count.at[k - 1].get(mode="fill", fill_value=NEVER))
         # n! / (prod s! prod M_s!) partitions have M_s clusters of each size s.
         within_clusters = counts * log_gamma(sizes + 1)
         is_repeated = counts > 1  # the mask makes log 0! and log 1! exactly zero
         between_clusters = is_repeated * log_gamma(counts + 1)
         log_symmetries = jnp.sum(within_clusters + between_clusters)
         log_allocation = log_symmetries - math.lgamma(self.num_items + 1)
-        return log_count + log_allocation + self.log_prob_given(k, sizes, counts)
+        return self._log_prob_of_count(k) + log_allocation + self.log_prob_given(k, sizes, counts)
+
+    def _log_prob_of_count(self, k: Array) -> Array:
+        return restore_never(self.log_count.at[k - 1].get(mode="fill", fill_value=NEVER))
+
+    def _log_weight_of_sorted(self, k: Array, falling: Array) -> Array:
+        """`log_weight_of_sizes` without n! and each s!, at a cost that depends on k alone."""
+
+        # The m-th cluster of one size adds log m, so M_s of them add log M_s!.
+        def add_cluster(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            num_equal, total = so_far
+            is_repeat = take(falling, index) == take(falling, index - 1)
+            num_equal = jnp.where(is_repeat, num_equal + 1, 1.0)
+            return num_equal, total + jnp.log(num_equal)
+
+        _, log_symmetries = lax.fori_loop(1, k, add_cluster, (jnp.ones(()), jnp.zeros(())))
+        return self._log_prob_of_count(k) + log_symmetries + self.log_prob_of_sorted(k, falling)
 
     def sample_sizes(self, key: Array) -> Array:
         for_count, for_sizes = random.split(key)
@@ -137,4 +185,11 @@ class GivenCount(ExchangeablePartition):
         num_above = self.num_items + 1 - self.log_count.size
         log_law = jnp.pad(self.log_count, (1, num_above), constant_values=NEVER)  # k = 0 .. n + 1
         log_odds = jnp.diff(log_law).clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS)
-        return uniform._replace(log_open=uniform.log_open + log_odds)
+        log_open = uniform.log_open + log_odds
+        quick_form = self._log_weight_of_sorted if self._has_quick_form() else None
+        return uniform._replace(log_open=log_open, log_weight_of_sorted=quick_form)
+
+    def _has_quick_form(self) -> bool:
+        """False if a subclass has changed `log_prob_given`, but not `log_prob_of_sorted`."""
+        owner = next(kind for kind in type(self).__mro__ if "log_prob_given" in vars(kind))
+        return "log_prob_of_sorted" in vars(owner)

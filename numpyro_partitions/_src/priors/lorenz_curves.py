@@ -117,10 +117,12 @@ class LorenzCurve:
         check_values("gini", gini, lambda x: (x >= 0) & (x < 1), "in [0, 1)")
         if jnp.ndim(gini):
             raise ValueError(f"`gini` must be one number, not of shape {jnp.shape(gini)}.")
-        scale = math.sqrt(2) * ndtri(
-            (1 + jnp.asarray(gini, float)) / 2
-        )  # inverts `_LogNormal.gini`
-        return _LogNormal(scale)
+        # This inverts `_LogNormal.gini`. SciPy spares a known number the compilation.
+        if (known := concrete(gini)) is not None:
+            quantile = scipy.special.ndtri((1 + known.astype(float)) / 2)
+        else:
+            quantile = ndtri((1 + jnp.asarray(gini, float)) / 2)
+        return _LogNormal(jnp.asarray(math.sqrt(2) * quantile, float))
 
 
 def _fit_convex_spline(shares: np.ndarray, roughness: float) -> LorenzCurve:

@@ -9,6 +9,7 @@ gap + 1, ... The normaliser and the mean both come from sums over the two sides,
 not depend on the width.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,8 @@ _MAX_DERIVATIVE_RATIO = 1e3
 _TAYLOR_BELOW = 1e-5
 #: The bisection for the mode takes one round for each bit of a float's fraction, plus this many.
 _EXTRA_BISECTIONS = 14
+#: The search for TiDaL's mode follows this many of its own guesses, and then bisects.
+_MAX_GUESSES = 8
 #: If the mean's derivative in the mode is smaller than this, the mode gets no gradient.
 _LEAST_SLOPE = 1e-30
 
@@ -36,6 +39,15 @@ class _Sides(NamedTuple):
     last_left: Array
     gaps: Array  # from the mode to the side's nearest point
     counts: Array
+
+
+class _Search(NamedTuple):
+    """The whole part of the mode lies from `low` to `high`."""
+
+    rounds: Array
+    low: Array
+    high: Array
+    guess: Array
 
 
 class StepLaw(NamedTuple):
@@ -79,30 +91,8 @@ class StepLaw(NamedTuple):
         return from_left + from_right
 
     def mode_for(self, mean: Array) -> Array:
-        """The mode that gives this mean, differentiable by the implicit function theorem.
-
-        The mode is found by bisection, since TaDPoLe's mean is not monotone in the mode.
-        """
-        fixed_law, fixed_mean = lax.stop_gradient((self, mean))
-
-        def excess_at(mode: Array) -> Array:
-            return fixed_law.excess(mode, fixed_mean)
-
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = ends
-            middle = (low + high) / 2
-            is_over = excess_at(middle) > 0
-            return jnp.where(is_over, low, middle), jnp.where(is_over, middle, high)
-
-        def bisect() -> Array:
-            rounds = jnp.finfo(mean.dtype).nmant + _EXTRA_BISECTIONS
-            whole_range = jnp.zeros_like(fixed_law.width), fixed_law.width
-            _, high = lax.fori_loop(0, rounds, halve, whole_range)
-            return high
-
-        mode = fused(bisect)
-        _, slope = jax.jvp(excess_at, (mode,), (jnp.ones_like(mode),))
-        return _implicit_root(mode, self.excess(mode, mean), slope)
+        """The mode that gives this mean, differentiable by the implicit function theorem."""
+        return _mode_for(self, mean)
 
     def log_prob(self, mode: Array, x: Array) -> Array:
         last_left, gaps, counts = self._sides(mode)
@@ -194,15 +184,69 @@ def _exprel(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def _implicit_root(root: Array, residual: Array, slope: Array) -> Array:
-    """`root`, with the derivative that keeps `residual` at zero, given its `slope` in the root."""
-    return root
+def _mode_for(law: StepLaw, mean: Array) -> Array:
+    find = _solve_for_mode if law.tail_shape is None else _bisect_for_mode
+    if mean.ndim:
+        return fused(lambda: find(law, mean))
+    return find(law, mean)  # single steps are taken within a loop, which is fused as a whole
 
 
-@_implicit_root.defjvp
-def _implicit_root_jvp(
-    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+@_mode_for.defjvp
+def _mode_for_jvp(
+    primals: tuple[StepLaw, Array], tangents: tuple[StepLaw, Array]
 ) -> tuple[Array, Array]:
-    root, _, slope = primals
-    _, residual_change, _ = tangents
-    return root, -residual_change / jnp.where(jnp.abs(slope) > _LEAST_SLOPE, slope, jnp.inf)
+    """The mode changes so as to keep the excess at zero."""
+    law, mean = primals
+    mode = _mode_for(law, mean)
+    _, slope = jax.jvp(lambda mode: law.excess(mode, mean), (mode,), (jnp.ones_like(mode),))
+    _, change = jax.jvp(lambda law, mean: law.excess(mode, mean), primals, tangents)
+    return mode, -change / jnp.where(jnp.abs(slope) > _LEAST_SLOPE, slope, jnp.inf)
+
+
+def _bisect_for_mode(law: StepLaw, mean: Array) -> Array:
+    """TaDPoLe's mode. Its mean is not monotone in the mode, so only bisection is safe."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low + high) / 2
+        is_over = law.excess(middle, mean) > 0
+        return jnp.where(is_over, low, middle), jnp.where(is_over, middle, high)
+
+    rounds = jnp.finfo(mean.dtype).nmant + _EXTRA_BISECTIONS
+    _, high = lax.fori_loop(0, rounds, halve, (jnp.zeros_like(law.width), law.width))
+    return high
+
+
+def _solve_for_mode(law: StepLaw, mean: Array) -> Array:
+    """TiDaL's mode, which has a closed form once its whole part is known.
+
+    A mode `gap` above its whole part scales the left side by exp(-rate gap), and the right side by
+    exp(-rate (1 - gap)). One gap makes their pulls on the mean cancel. If it is not between 0 and
+    1 the whole part was wrong, and the result is a good next guess.
+    """
+    rate = law.concentration / law.width
+
+    def improve(search: _Search) -> _Search:
+        is_trusted = (search.rounds < _MAX_GUESSES) & jnp.isfinite(search.guess)
+        guess = jnp.where(is_trusted, search.guess, (search.low + search.high) / 2)
+        last_left = jnp.floor(guess).clip(search.low, search.high)
+        left_total, steps_down = _geometric_sums(rate, last_left + 1)
+        right_total, steps_up = _geometric_sums(rate, law.width - last_left)
+        left_pull = left_total * jnp.maximum(mean - last_left + steps_down, 0)
+        right_pull = right_total * jnp.maximum(last_left - mean + 1 + steps_up, 0)
+        gap = 0.5 + jnp.log(left_pull / right_pull) / (2 * rate)
+
+        # A gap that is in range, or NaN, closes the search from both ends.
+        low = jnp.where(gap < 0, search.low, last_left + (gap > 1))
+        high = jnp.where(gap > 1, search.high, last_left - (gap < 0))
+        is_open = (low <= high) & ((gap < 0) | (gap > 1))
+        guess = last_left + jnp.where(is_open, gap, gap.clip(0, 1))
+        improved = _Search(search.rounds + 1, low, jnp.where(is_open, high, low - 1), guess)
+        return jax.tree.map(partial(jnp.where, search.low <= search.high), improved, search)
+
+    def is_unfinished(search: _Search) -> Array:
+        return jnp.any(search.low <= search.high)
+
+    zeros = jnp.zeros_like(mean)
+    start = _Search(zeros, low=zeros, high=zeros + law.width - 1, guess=mean)
+    return lax.while_loop(is_unfinished, improve, start).guess

@@ -6,6 +6,7 @@ A *step* draws one size given the smaller ones, so k clusters take k - 1; see `l
 from collections.abc import Callable
 from functools import partial
 import math
+from typing import NamedTuple
 
 from jax import Array, lax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 import numpy as np
 
 from numpyro_partitions._src.base.checks import check_positive
+from numpyro_partitions._src.base.loops import take
 from numpyro_partitions._src.priors.given_count import CountLaw, GivenCount, is_fixed
 from numpyro_partitions._src.priors.lorenz_curves import LorenzCurve, Spline
 from numpyro_partitions._src.priors.lorenz_ip import check_num_items, per_step
@@ -20,6 +22,15 @@ from numpyro_partitions._src.priors.lorenz_steps import StepParameters, draw_siz
 
 #: How many steps `log_prob` evaluates at once.
 _CHUNK = 8
+
+
+class _Walk(NamedTuple):
+    """What one step hands to the next."""
+
+    previous: Array  # the latest size
+    used: Array  # the sum of the sizes so far
+    heights: tuple[Array, Array]  # of the curve, before and after the latest cluster
+    log_prob: Array
 
 
 class LorenzPartition(GivenCount):
@@ -75,15 +86,21 @@ class LorenzPartition(GivenCount):
         self.tail_shape = None if tail_shape is None else checked("tail_shape", tail_shape)
 
     def _parameters_at(self, k: Array, index: Array) -> StepParameters:
-        def read(parameter: Array | Spline) -> Array:
-            if isinstance(parameter, Spline):
-                return parameter((index + 1) / k)
-            return parameter[index]
-
         # The fraction of the clusters that come before the previous cluster, before this cluster,
         # and up to and including this cluster.
-        fractions = jnp.stack([jnp.maximum(index - 1, 0), index, index + 1]) / k
-        before_previous, before, through = self.curve(fractions)
+        fractions = jnp.stack([jnp.maximum(index - 1, 0), index, index + 1]) / k.astype(float)
+        return self._parameters_from(k, index, *self.curve(fractions))
+
+    def _parameters_from(
+        self, k: Array, index: Array, before_previous: Array, before: Array, through: Array
+    ) -> StepParameters:
+        """The same, from the curve's heights at those three fractions."""
+
+        def read(parameter: Array | Spline) -> Array:
+            if isinstance(parameter, Spline):
+                return parameter((index + 1) / k.astype(float))
+            return parameter[index]
+
         return StepParameters(
             mean_share_left=(1 - before) / (k - index),
             concentration=read(self.concentration),
@@ -118,6 +135,19 @@ class LorenzPartition(GivenCount):
             return jnp.sum(step.log_prob(sizes[run]), where=wanted == index)
 
         return _sum_chunks(log_prob_of_chunk, num_steps=k - 1, max_steps=self.log_count.size)
+
+    def log_prob_of_sorted(self, k: Array, falling: Array) -> Array:
+        def add_step(index: Array, walk: _Walk) -> _Walk:
+            size = take(falling, k - 1 - index)
+            through = self.curve((index + 1) / k.astype(float))
+            parameters = self._parameters_from(k, index, *walk.heights, through)
+            step = make_step(self.num_items, k, index, walk.previous, walk.used, parameters)
+            log_prob = walk.log_prob + step.log_prob(size)
+            return _Walk(size, walk.used + size, (walk.heights[1], through), log_prob)
+
+        zero = jnp.zeros(())
+        start = _Walk(jnp.int32(1), used=jnp.int32(0), heights=(zero, zero), log_prob=zero)
+        return lax.fori_loop(0, k - 1, add_step, start).log_prob
 
     def sample_given(self, key: Array, k: Array) -> Array:
         parameters_at = partial(self._parameters_at, k)

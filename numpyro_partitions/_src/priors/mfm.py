@@ -18,6 +18,7 @@ from numpyro_partitions._src.priors.gamma import log_gamma_draws
 from numpyro_partitions._src.priors.given_count import (
     MASS_TOLERANCE,
     CountLaw,
+    is_gapless,
     log_count_law,
     log_probs_at,
 )
@@ -68,6 +69,7 @@ class MFM(ExchangeablePartition):
                 _check_tail(num_components, limit)
         else:
             self.log_count = log_count_law("num_components", num_components, _MAX_LISTED_COMPONENTS)
+        self._gapless = is_gapless(num_components)
         super().__init__(num_items, validate_args=validate_args)
 
     def _log_coefficients(self, k: Array) -> Array:

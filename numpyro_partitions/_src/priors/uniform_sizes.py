@@ -66,6 +66,9 @@ class UniformSizes(GivenCount):
             )
 
     def log_prob_given(self, k: Array, sizes: Array, counts: Array) -> Array:
+        return self.log_prob_of_sorted(k, sizes)
+
+    def log_prob_of_sorted(self, k: Array, falling: Array) -> Array:
         log_num_profiles = jnp.asarray(_log_num_profiles(self.num_items, self.log_count.size))
         return -log_num_profiles[k - 1]
 

@@ -1,9 +1,9 @@
 """Splits and merges of a few large clusters, on summed statistics.
 
-Two items are drawn as *anchors*. If they share a cluster, the move proposes to split it: each
-anchor founds a side, and the other members are dealt one at a time, each to a side in proportion to
-the side's size times the member's density given that side. If they do not share one, it proposes to
-merge their clusters, and retraces the deal that would restore them.
+Two items are drawn as *anchors*, with no regard to the partition. If they share a cluster, the move
+proposes to split it: each anchor founds a side, and the other members are dealt one at a time, each
+to a side in proportion to the side's size times the member's density given that side. If they do
+not share one, it proposes to merge their clusters, and retraces the deal that would restore them.
 
 The two proposals undo one another on the same anchors, and a merge is certain. So the Hastings
 ratio of a split is the posterior odds of the two clusters against their union, over the probability
@@ -20,19 +20,21 @@ nonparametric models*.
 from typing import NamedTuple
 
 import jax
-from jax import Array, lax, random
+from jax import Array, random
 import jax.numpy as jnp
 import numpy as np
 
 from numpyro_partitions._src.analysis.conditional import Conditional
 from numpyro_partitions._src.base.labels import tally
-from numpyro_partitions._src.base.loops import fused, put, take
+from numpyro_partitions._src.base.loops import each_wanted, fused, put, take
 from numpyro_partitions._src.base.partition import Factors
-from numpyro_partitions._src.kernels.moves.factors import log_cluster, log_residual
+from numpyro_partitions._src.kernels.moves.factors import log_cluster
 from numpyro_partitions._src.kernels.moves.statistics import SIZE, Statistics
 
 #: A split gains the first two of three clusters, which are its sides, and loses their union.
 _SPLIT_SIGNS = np.array([1, 1, -1], np.int32)
+#: An anchor that is to be like the other is chosen among this many items.
+_CANDIDATES = 8
 
 
 class _Deal(NamedTuple):
@@ -42,24 +44,36 @@ class _Deal(NamedTuple):
     log_likelihood_ratio: Array  # of the two sides against their union
 
 
-def allocated_split_merge(
-    key: Array, labels: Array, conditional: Conditional, factors: Factors, order: Array
-) -> Array:
-    """Merge the clusters of two random items, or split their cluster by dealing it in `order`."""
+class Proposal(NamedTuple):
+    labels: Array
+    log_ratio: Array  # of Metropolis and Hastings, with the factors in place of the prior
+
+
+def propose_split_or_merge(
+    key: Array,
+    labels: Array,
+    anchors: Array,
+    conditional: Conditional,
+    factors: Factors,
+    order: Array,
+) -> Proposal:
+    """Merge the clusters of the two anchors, or split their cluster by dealing it in `order`."""
     num_items = labels.size
     num_labels = conditional.num_slots or num_items
     statistics = Statistics(conditional)
-    for_anchors, for_uniforms = random.split(key)
-    first, second = _two_items(for_anchors, num_items)
-    uniforms = random.uniform(for_uniforms, (num_items + 2,))  # the deal reads the first ones
-    for_slot, for_test = uniforms[num_items], uniforms[num_items + 1]
+    first, second = anchors
+    uniforms = random.uniform(key, (num_items + 1,))  # the deal reads the first ones
+    for_slot = uniforms[num_items]
     splitting = labels[first] == labels[second]
 
     # The labels of the two sides. In a split the second is an empty one.
     sizes = tally(labels, num_labels)
     num_clusters = jnp.sum(sizes > 0)
-    empties_to_skip = for_slot * (num_labels - num_clusters) if conditional.num_slots else 0
-    empty_label = jnp.argmax(jnp.cumsum(sizes == 0) > empties_to_skip)
+    if conditional.num_slots:
+        empties_to_skip = for_slot * (num_labels - num_clusters)
+        empty_label = jnp.argmax(jnp.cumsum(sizes == 0) > empties_to_skip)
+    else:
+        empty_label = jnp.argmin(sizes)
     first_label = labels[first]
     second_label = jnp.where(splitting, empty_label, labels[second]).astype(labels.dtype)
 
@@ -74,24 +88,42 @@ def allocated_split_merge(
         log_split_ratio += jnp.sum(gains, where=deal.with_second)
     log_ratio = jnp.where(splitting, log_split_ratio, -log_split_ratio)
 
-    if not factors.exact:
-        counts = tally(sizes, num_items + 1)
-        new_counts = counts.at[three_sizes].add(jnp.where(splitting, _SPLIT_SIGNS, -_SPLIT_SIGNS))
-        both = jnp.stack([counts, new_counts])
-        before, after = lax.map(lambda c: log_residual(conditional.prior, factors, c), both)
-        log_ratio += after - before
-
     has_room = ~splitting | (num_clusters < num_labels)
-    accepted = (first != second) & has_room & (jnp.log(for_test) < log_ratio)
+    is_possible = (first != second) & has_room
     destination = jnp.where(splitting, second_label, first_label)
-    return jnp.where(accepted & deal.with_second, destination, labels)
+    proposed = jnp.where(is_possible & deal.with_second, destination, labels)
+    return Proposal(proposed, jnp.where(is_possible, log_ratio, -jnp.inf))
 
 
-def _two_items(key: Array, num_items: int) -> tuple[Array, Array]:
-    """Two distinct items, uniformly. A lone item is returned twice."""
-    lowest = jnp.array([0, 1])
-    first, gap = random.randint(key, (2,), lowest, max(num_items, 2), jnp.int32)
-    return first, (first + gap) % num_items
+def draw_anchors(key: Array, statistics: Statistics, seeks_alike: np.ndarray) -> Array:
+    """`[proposals, 2]`: pairs of distinct items. A lone item is paired with itself.
+
+    Two uniform items mostly lie in clusters that are too far apart to merge. So where
+    `seeks_alike`, the second is chosen among a few, in proportion to how much likelier the first
+    makes its data. Any choice is valid that does not depend on the partition.
+    """
+    num_items = len(statistics.rows)
+    has_alike = seeks_alike.any()
+    uniforms = random.uniform(key, (seeks_alike.size, 2 + _CANDIDATES))
+
+    def below(limit: int, uniform: Array) -> Array:
+        return jnp.minimum(uniform * limit, max(limit - 1, 0)).astype(jnp.int32)
+
+    def one_pair(uniforms: Array, seeks_alike: Array) -> Array:
+        for_first, for_choice, for_gaps = uniforms[0], uniforms[1], uniforms[2:]
+        first = below(num_items, for_first)
+        candidates = (first + 1 + below(num_items - 1, for_gaps)) % num_items
+        if not has_alike:
+            return jnp.stack([first, candidates[0]])
+        first_row = statistics.rows[first]
+        nobody_and_first = jnp.stack([jnp.zeros_like(first_row), first_row])
+        for_each_total = jax.vmap(jax.vmap(statistics.log_gain, (None, 0)), (0, None))
+        alone, with_first = for_each_total(nobody_and_first, statistics.rows[candidates])
+        running = jnp.cumsum(jax.nn.softmax(with_first - alone))
+        choice = jnp.argmax(running > for_choice)  # which is 0 if the weights are NaN
+        return jnp.stack([first, candidates[jnp.where(seeks_alike, choice, 0)]])
+
+    return jax.vmap(one_pair)(uniforms, seeks_alike)
 
 
 def _deal(
@@ -106,14 +138,16 @@ def _deal(
     num_items = labels.size
     second_label = labels[second]
     splitting = labels[first] == second_label
-    is_member = (labels == labels[first]) | (labels == second_label)
-    is_dealt = is_member.at[first].set(False).at[second].set(False)
-    (positions,) = jnp.nonzero(is_dealt[order], size=num_items)
-    queue = order[positions]
-    count = is_dealt.sum()
+    first_label = labels[first]
+
+    def is_dealt(turn: Array, _: _Deal) -> Array:
+        item = take(order, turn)
+        label = take(labels, item)
+        is_member = (label == first_label) | (label == second_label)
+        return is_member & (item != first) & (item != second)
 
     def deal_one(turn: Array, deal: _Deal) -> _Deal:
-        item = take(queue, turn)
+        item = take(order, turn)
         row = take(statistics.rows, item)
         gains = jax.vmap(statistics.log_gain, (0, None))(deal.totals, row)
         first_score, second_score = jnp.log(deal.totals[:2, SIZE]) + gains[:2]
@@ -139,4 +173,4 @@ def _deal(
         log_prob=jnp.zeros(()),
         log_likelihood_ratio=alone - with_first,
     )
-    return fused(lambda: lax.fori_loop(0, count, deal_one, anchors))
+    return fused(lambda: each_wanted(num_items, is_dealt, deal_one, anchors))

@@ -4,39 +4,98 @@ They need collapsed likelihoods, in which a cluster's density depends only on su
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 from jax import Array, lax, random
+import jax.numpy as jnp
+import numpy as np
 
 from numpyro_partitions._src.analysis.conditional import Conditional
 from numpyro_partitions._src.base.grouping import order_by
-from numpyro_partitions._src.kernels.moves.allocation import allocated_split_merge
+from numpyro_partitions._src.base.labels import tally
+from numpyro_partitions._src.base.partition import Factors
+from numpyro_partitions._src.kernels.metropolis import is_accepted, select
+from numpyro_partitions._src.kernels.moves.allocation import (
+    Proposal,
+    draw_anchors,
+    propose_split_or_merge,
+)
 from numpyro_partitions._src.kernels.moves.factors import counts_from_size_one
+from numpyro_partitions._src.kernels.moves.residual import Residual, SortedSizes
 from numpyro_partitions._src.kernels.moves.sequential_gibbs import sequential_gibbs
+from numpyro_partitions._src.kernels.moves.statistics import Statistics
 
 NAMES = ("sequential", "allocated_split_merge")
 
-_SPLITS_PER_SWEEP = 2
-#: If the prior's factors are inexact, the Gibbs sweep needs Metropolis tests and is slow. More
-#: split-merge proposals then add little to the time.
-_SPLITS_PER_CORRECTED_SWEEP = 10
+#: A sweep makes this many proposals to split or merge, around uniform pairs of items.
+_UNIFORM_PAIRS = 2
+#: If the factors are inexact, the test often refuses a new cluster of one item, so the number of
+#: clusters changes mainly by splits and merges. A sweep then adds this many pairs of alike items.
+_ALIKE_PAIRS = 3
 #: Items are shuffled by sorting on this many random bits. Any order is valid, so ties do no harm.
 _ORDER_BITS = 12
 
 
+class _Scored(NamedTuple):
+    labels: Array
+    residual: Residual | None  # None if the factors are exact
+
+
 def sweep(key: Array, labels: Array, conditional: Conditional, names: Collection[str]) -> Array:
     """Make each move of `NAMES` that `names` lists."""
-    for_factors, for_items, for_order, for_splits = random.split(key, 4)
+    for_factors, for_items, for_splits = random.split(key, 3)
     counts = counts_from_size_one(labels, conditional.num_slots)
     factors = conditional.prior.factors(for_factors, counts, False)
 
     if "allocated_split_merge" in names:
-        order = order_by(random.uniform(for_order, labels.shape), _ORDER_BITS)
-
-        def split_or_merge(labels: Array, key: Array) -> tuple[Array, None]:
-            return allocated_split_merge(key, labels, conditional, factors, order), None
-
-        num_splits = _SPLITS_PER_SWEEP if factors.exact else _SPLITS_PER_CORRECTED_SWEEP
-        labels, _ = lax.scan(split_or_merge, labels, random.split(for_splits, num_splits))
+        labels, residual = _split_and_merge(for_splits, labels, conditional, factors)
+    else:
+        residual = _residual(labels, conditional, factors)
     if "sequential" in names:
-        labels = sequential_gibbs(for_items, labels, conditional, factors)
+        labels = sequential_gibbs(for_items, labels, conditional, factors, residual)
     return labels
+
+
+def _residual(labels: Array, conditional: Conditional, factors: Factors) -> Residual | None:
+    if factors.exact:
+        return None
+    sizes = tally(labels, conditional.num_slots or labels.size)
+    return Residual.of(conditional.prior, factors, sizes)
+
+
+def _split_and_merge(
+    key: Array, labels: Array, conditional: Conditional, factors: Factors
+) -> _Scored:
+    for_order, for_anchors, for_proposals, for_tests = random.split(key, 4)
+    order = order_by(random.uniform(for_order, labels.shape), _ORDER_BITS)
+
+    def propose(key: Array, labels: Array, anchors: Array) -> Proposal:
+        return propose_split_or_merge(key, labels, anchors, conditional, factors, order)
+
+    def stay(key: Array, labels: Array, anchors: Array) -> Proposal:
+        return Proposal(labels, jnp.zeros(()))
+
+    def step(now: _Scored, inputs: tuple[Array, Array, Array, Array]) -> tuple[_Scored, None]:
+        turn, key, anchors, slack = inputs
+        if now.residual is None:
+            new, log_ratio = propose(key, now.labels, anchors)
+            return select(is_accepted(log_ratio, slack), _Scored(new, None), now), None
+        # Turn 0 only scores the start, so that the prior is compiled once.
+        new, log_ratio = lax.cond(turn == 0, stay, propose, key, now.labels, anchors)
+        residual = _residual(new, conditional, factors)
+        assert residual is not None
+        log_ratio += residual.value - now.residual.value
+        accepted = (turn == 0) | is_accepted(log_ratio, slack)
+        return select(accepted, _Scored(new, residual), now), None
+
+    unscored = None
+    seeks_alike = [False] * _UNIFORM_PAIRS
+    if not factors.exact:
+        unscored = Residual(SortedSizes.empty(labels.size), jnp.zeros(()))
+        seeks_alike = [False, *seeks_alike] + [True] * _ALIKE_PAIRS  # with turn 0
+    turns = jnp.arange(len(seeks_alike))
+    keys = random.split(for_proposals, turns.size)
+    anchors = draw_anchors(for_anchors, Statistics(conditional), np.array(seeks_alike))
+    slacks = random.exponential(for_tests, turns.shape)
+    last, _ = lax.scan(step, _Scored(labels, unscored), (turns, keys, anchors, slacks))
+    return last

@@ -18,10 +18,10 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 
 from numpyro_partitions._src.analysis.conditional import Conditional
-from numpyro_partitions._src.base.labels import tally
-from numpyro_partitions._src.base.loops import fused, put, take
+from numpyro_partitions._src.base.loops import fused, put, take, when
 from numpyro_partitions._src.base.partition import Factors
-from numpyro_partitions._src.kernels.moves.factors import SIGNS, log_join, log_residual
+from numpyro_partitions._src.kernels.moves.factors import log_join
+from numpyro_partitions._src.kernels.moves.residual import Residual, residual_of
 from numpyro_partitions._src.kernels.moves.statistics import SIZE, Statistics
 
 #: Labels are scored in chunks of this many, and only the chunks in use. So the cost follows the
@@ -29,19 +29,12 @@ from numpyro_partitions._src.kernels.moves.statistics import SIZE, Statistics
 _CHUNK = 8
 
 
-class _Correction(NamedTuple):
-    """What the test for inexact factors needs to know of the partition."""
-
-    counts: Array  # of the clusters of each size, from 0
-    log_residual: Array
-
-
 class _State(NamedTuple):
     totals: Array  # [labels, statistics]
     scores: Array  # room for one item's log weight under each label
     num_clusters: Array
     num_chunks: Array  # the number of chunks used so far; all later labels are empty
-    correction: _Correction | None
+    residual: Residual | None  # None if the factors are exact
 
 
 class _Item(NamedTuple):
@@ -60,15 +53,18 @@ class _Scores(NamedTuple):
 
 
 def sequential_gibbs(
-    key: Array, labels: Array, conditional: Conditional, factors: Factors
+    key: Array, labels: Array, conditional: Conditional, factors: Factors, residual: Residual | None
 ) -> Array:
-    """One sweep over the items, in order. Labels must be below the number of slots, or of items."""
+    """One sweep over the items, in order. Labels must be below the number of slots, or of items.
+
+    :param residual: that of `labels`, if the factors are inexact.
+    """
     sweep = _Sweep(conditional, factors)
     slot_log_probs = conditional.slot_log_probs
     if slot_log_probs is not None:
         padding = sweep.max_chunks * _CHUNK - slot_log_probs.shape[1]
         slot_log_probs = jnp.pad(slot_log_probs, [(0, 0), (0, padding)])
-    state = sweep.start(labels)
+    state = sweep.start(labels, residual)
     uniforms = random.uniform(key, (labels.size, 2))
     items = _Item(labels, sweep.statistics.rows, slot_log_probs, uniforms)
 
@@ -90,19 +86,15 @@ class _Sweep:
         self.max_chunks = (self.num_labels + _CHUNK - 1) // _CHUNK
         self.log_join = log_join(factors)
 
-    def start(self, labels: Array) -> _State:
+    def start(self, labels: Array, residual: Residual | None) -> _State:
         totals = jax.ops.segment_sum(self.statistics.rows, labels, self.max_chunks * _CHUNK)
         sizes = totals[:, SIZE].astype(jnp.int32)
-        correction = None
-        if not self.factors.exact:
-            counts = tally(sizes, labels.size + 1)
-            correction = _Correction(counts, self._log_residual(counts))
         if self.conditional.num_slots:
             num_chunks = jnp.int32(self.max_chunks)  # each empty slot is an option of its own
         else:
             num_chunks = labels.max() // _CHUNK + 1
         num_clusters = jnp.sum(sizes > 0, dtype=jnp.int32)
-        return _State(totals, jnp.zeros(len(totals)), num_clusters, num_chunks, correction)
+        return _State(totals, jnp.zeros(len(totals)), num_clusters, num_chunks, residual)
 
     def update(self, state: _State, item: _Item) -> tuple[_State, Array]:
         """The state after the item's update, and its new label."""
@@ -118,22 +110,19 @@ class _Sweep:
         num_chunks = jnp.maximum(state.num_chunks, num_clusters // _CHUNK + 1)
         num_chunks = num_chunks.clip(max=self.max_chunks)
         num_options = jnp.minimum(num_chunks * _CHUNK, self.num_labels)
-        state = _State(totals, state.scores, num_clusters, num_chunks, state.correction)
+        state = _State(totals, state.scores, num_clusters, num_chunks, state.residual)
         scores = self._score(state, item, num_options)
         label = _draw(scores, for_draw, num_options, fallback=item.label)
 
-        correction = state.correction
-        if correction is not None:
+        residual = state.residual
+        if residual is not None:
             num_joined = take(totals, label)[SIZE].astype(jnp.int32)
-            label, correction = self._confirm(
-                correction, item.label, label, num_left, num_joined, for_test
-            )
+            accepted, residual = self._confirm(residual, num_left, num_joined, for_test)
+            label = jnp.where(accepted, label, item.label)
 
         totals = put(totals, label, take(totals, label) + item.row)
         has_opened = take(totals, label)[SIZE] == 1
-        return _State(
-            totals, scores.values, num_clusters + has_opened, num_chunks, correction
-        ), label
+        return _State(totals, scores.values, num_clusters + has_opened, num_chunks, residual), label
 
     def _score(self, state: _State, item: _Item, num_options: Array) -> _Scores:
         """The log weight of each of the first `num_options` labels, for an item in no cluster."""
@@ -160,32 +149,25 @@ class _Sweep:
         return lax.fori_loop(0, state.num_chunks, score_chunk, nothing)
 
     def _confirm(
-        self,
-        before: _Correction,
-        old: Array,
-        new: Array,
-        num_left: Array,
-        num_joined: Array,
-        uniform: Array,
-    ) -> tuple[Array, _Correction]:
+        self, residual: Residual, num_left: Array, num_joined: Array, uniform: Array
+    ) -> tuple[Array, Residual]:
         """Test a move from a cluster with `num_left` other items to one with `num_joined` items.
 
-        Returns the label to keep, and the correction that goes with it.
+        Returns whether it is accepted, and the residual that then holds.
         """
 
-        def test() -> tuple[Array, _Correction]:
-            change = jnp.stack([num_left + 1, num_joined, num_left, num_joined + 1])
-            counts = before.counts.at[change].add(SIGNS)
-            after = _Correction(counts, self._log_residual(counts))
-            accepted = after.log_residual - before.log_residual > jnp.log(uniform)
-            return lax.cond(accepted, lambda: (new, after), lambda: (old, before))
+        def test(untested: tuple[Array, Residual]) -> tuple[Array, Residual]:
+            _, before = untested
+            sizes = before.sizes.moved(num_left, num_joined)
+            value = residual_of(self.conditional.prior, self.factors, sizes)
+            accepted = value - before.value > jnp.log(uniform)
+            # A refused move is undone, since to keep the old sizes would be to copy them.
+            sizes = when(~accepted, lambda sizes: sizes.moved(num_joined, num_left), sizes)
+            return accepted, Residual(sizes, jnp.where(accepted, value, before.value))
 
         changes_sizes = num_joined != num_left
         has_inexact_size = jnp.maximum(num_joined, num_left) >= self.factors.exact_up_to
-        return lax.cond(changes_sizes & has_inexact_size, test, lambda: (new, before))
-
-    def _log_residual(self, counts: Array) -> Array:
-        return log_residual(self.conditional.prior, self.factors, counts)
+        return when(changes_sizes & has_inexact_size, test, (jnp.array(True), residual))
 
 
 def _draw(scores: _Scores, uniform: Array, num_options: Array, fallback: Array) -> Array:
