@@ -27,11 +27,12 @@ from numpyro_partitions._src.kernels.moves.statistics import Statistics
 
 NAMES = ("sequential", "allocated_split_merge")
 
-#: A sweep makes this many proposals to split or merge, around uniform pairs of items.
-_UNIFORM_PAIRS = 2
-#: If the factors are inexact, the test often refuses a new cluster of one item, so the number of
-#: clusters changes mainly by splits and merges. A sweep then adds this many pairs of alike items.
-_ALIKE_PAIRS = 3
+#: A sweep makes at least this many proposals to split or merge.
+_LEAST_PROPOSALS = 2
+# If the factors are inexact, the test often refuses a new cluster of one item, so the number of
+# clusters changes mainly by splits and merges. The more items there are, the longer single items
+# take to do that work, and so the more proposals a sweep makes.
+_ITEMS_PER_PROPOSAL, _MOST_PROPOSALS = 100, 8
 #: Items are shuffled by sorting on this many random bits. Any order is valid, so ties do no harm.
 _ORDER_BITS = 12
 
@@ -63,6 +64,14 @@ def _residual(labels: Array, conditional: Conditional, factors: Factors) -> Resi
     return Residual.of(conditional.prior, factors, sizes)
 
 
+def _seeks_alike(num_items: int, is_exact: bool) -> list[bool]:
+    """For each proposal of a sweep, whether its anchors are to be alike, rather than uniform."""
+    if is_exact:
+        return [False] * _LEAST_PROPOSALS
+    count = min(max(num_items // _ITEMS_PER_PROPOSAL, _LEAST_PROPOSALS), _MOST_PROPOSALS)
+    return [False] + [True] * (count - 1)
+
+
 def _split_and_merge(
     key: Array, labels: Array, conditional: Conditional, factors: Factors
 ) -> _Scored:
@@ -88,11 +97,11 @@ def _split_and_merge(
         accepted = (turn == 0) | is_accepted(log_ratio, slack)
         return select(accepted, _Scored(new, residual), now), None
 
+    seeks_alike = _seeks_alike(labels.size, factors.exact)
     unscored = None
-    seeks_alike = [False] * _UNIFORM_PAIRS
     if not factors.exact:
         unscored = Residual(SortedSizes.empty(labels.size), jnp.zeros(()))
-        seeks_alike = [False, *seeks_alike] + [True] * _ALIKE_PAIRS  # with turn 0
+        seeks_alike = [False, *seeks_alike]  # for turn 0
     turns = jnp.arange(len(seeks_alike))
     keys = random.split(for_proposals, turns.size)
     anchors = draw_anchors(for_anchors, Statistics(conditional), np.array(seeks_alike))
