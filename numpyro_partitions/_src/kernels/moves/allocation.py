@@ -123,7 +123,7 @@ def draw_anchors(key: Array, statistics: Statistics, seeks_alike: np.ndarray) ->
         choice = jnp.argmax(running > for_choice)  # which is 0 if the weights are NaN
         return jnp.stack([first, candidates[jnp.where(seeks_alike, choice, 0)]])
 
-    return jax.vmap(one_pair)(uniforms, seeks_alike)
+    return jax.vmap(one_pair)(uniforms, jnp.asarray(seeks_alike))
 
 
 def _deal(
