@@ -1,7 +1,9 @@
 """The distribution of a partition given all other sites, in the form that the fast moves use."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 from jax import Array, lax
 import jax.numpy as jnp
 
@@ -18,13 +20,15 @@ class Observed(NamedTuple):
     data: Array
 
 
-class Conditional(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Conditional:
     """The prior of a partition, times a factor for each cluster, times one for each item."""
 
     prior: ExchangeablePartition
     observed: tuple[Observed, ...]
     #: For a labelled prior, its number of slots.
-    num_slots: int | None = None
+    num_slots: int | None = field(default=None, metadata={"static": True})
     #: `[items, slots]`: the log likelihood of an item in a slot, from sites such as `mu[z]`.
     slot_log_probs: Array | None = None
 

@@ -15,7 +15,7 @@ Options = dict[str, int | bool]
 
 
 def compiler_options(runs_once: bool = False) -> Options:
-    """Options that shorten compiling on a CPU. Our loops run as fast with them as without.
+    """Options that shorten compiling on a CPU, and keep our loops fast.
 
     :param runs_once: whether the code runs too briefly to be worth optimising at all.
     """
@@ -25,6 +25,7 @@ def compiler_options(runs_once: bool = False) -> Options:
     options: Options = {
         "xla_backend_optimization_level": 0 if is_plain else 1,
         "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_cpu_prefer_vector_width": 512,  # a processor without such vectors ignores it
     }
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False

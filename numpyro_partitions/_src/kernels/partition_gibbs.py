@@ -1,6 +1,7 @@
 """The kernel for one partition site."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from jax import Array, lax, random
@@ -13,7 +14,7 @@ from numpyro_partitions._src.analysis.program import Program
 from numpyro_partitions._src.base.blocks import MAX_BLOCK_SIZE
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.labels import canonical
-from numpyro_partitions._src.base.types import Model, Values
+from numpyro_partitions._src.base.types import Model, PyTree, Values
 from numpyro_partitions._src.kernels.calls import Call
 from numpyro_partitions._src.kernels.hints import Hints
 from numpyro_partitions._src.kernels.move_choice import (
@@ -35,15 +36,17 @@ from numpyro_partitions._src.kernels.moves import (
     sequential,
     unblocked,
 )
+from numpyro_partitions._src.kernels.moves.ordering import describe_fields
 from numpyro_partitions._src.kernels.moves.pair_graph import PairGraph
 from numpyro_partitions._src.kernels.nan_flags import NanFlags
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel
 from numpyro_partitions._src.kernels.start import Starter, init_near_mean
+from numpyro_partitions._src.kernels.traced_once import traced_once
 
 #: A blocked sweep moves an item only within its block, so a draw makes several, on other blocks.
 _PARALLEL_SWEEPS = 4
-#: Unblocked sweeps cost less than the rest of a draw does.
-_UNBLOCKED_SWEEPS = 3
+#: Two unblocked sweeps cost about as much as the updates of a few hyperparameters.
+_UNBLOCKED_SWEEPS = 2
 
 
 class PartitionState(NamedTuple):
@@ -58,11 +61,12 @@ class PartitionGibbs(SiteKernel[PartitionState]):
 
     It takes the fastest moves that the model's structure proves valid; see :meth:`explain`.
 
-    :param moves: names of the moves to make instead: "blocked", "split_merge", "chaperones" and
-        "detach" for many small clusters; "sequential" and "allocated_split_merge" for a few large
-        ones; "neighbour_gibbs" and "neighbour_split_merge" for evidence on candidate pairs;
-        "reallocate" and "redeal" for any model.
-    :param num_sweeps: sweeps over the items in each draw; by default 4 if blocked, otherwise 1.
+    :param moves: names of the moves to make instead: "unblocked", "blocked", "split_merge",
+        "chaperones" and "detach" for many small clusters; "sequential" and "allocated_split_merge"
+        for a few large ones; "neighbour_gibbs" and "neighbour_split_merge" for evidence on
+        candidate pairs; "reallocate" and "redeal" for any model.
+    :param num_sweeps: sweeps over the items in each draw; by default 4 if blocked, 2 if unblocked,
+        and otherwise 1.
     :param block_size: items in a block, from 2 to 32. It affects speed, never the posterior.
     :param proposals: your own moves, each `f(key, labels) -> (labels, log q(back) - log q(forth))`.
         Each is made 10 times a draw, and accepted by the model's own density.
@@ -166,28 +170,14 @@ class PartitionGibbs(SiteKernel[PartitionState]):
         self._follow_arguments(program)
         use, hints, nans = self._use, state.guides, state.nans
         labels = state.z[use.site]
-        keys = random.split(key, 3)
-        for_parallel, for_sequential, for_general = keys
-        if self._makes_any(PARALLEL):
-            if hints is not None:
-                hints = hints.learn(labels, self._num_warmup)
-            conditional = conditional_of(use, program, labels)
-            labels = self._parallel_sweeps(for_parallel, labels, conditional, hints)
-        if self._makes_any(UNBLOCKED):
-            for_unblocked = random.fold_in(key, len(keys) + 1)
-            conditional = conditional_of(use, program, labels)
-            num_sweeps = self._num_sweeps or _UNBLOCKED_SWEEPS
-            labels = unblocked.unblocked_gibbs(for_unblocked, labels, conditional, num_sweeps)
-            labels = canonical(labels)
-        if self._makes_any(SEQUENTIAL):
+        for_fast, for_general = random.split(key)
+        if hints is not None:
+            hints = hints.learn(labels, self._num_warmup)
+        if self._makes_fast_moves:
             conditional = conditional_of(use, program, labels)
             if nans is not None and use.by_item:
                 conditional, nans = self._rule_out_nan_slots(conditional, nans, labels, program)
-            labels = self._sequential_sweeps(for_sequential, labels, conditional)
-        if self._makes_any(NEIGHBOURS):
-            for_neighbours = random.fold_in(key, len(keys))
-            conditional = conditional_of(use, program, labels)
-            labels = self._neighbour_sweeps(for_neighbours, labels, conditional)
+            labels = self._fast_sweeps(for_fast, labels, conditional, hints)
         if self._makes_general_moves:
             labels, is_nan = self._general_steps(for_general, labels, program)
             if nans is not None:
@@ -216,30 +206,38 @@ class PartitionGibbs(SiteKernel[PartitionState]):
 
         found = lax.cond(is_nan.any(), find_sites, lambda: jnp.zeros(len(sites), bool))
         table = jnp.where(is_nan, -jnp.inf, table)
-        return conditional._replace(slot_log_probs=table), nans.with_seen(sites, found)
+        return replace(conditional, slot_log_probs=table), nans.with_seen(sites, found)
 
-    def _parallel_sweeps(
+    def _fast_sweeps(
         self, key: Array, labels: Array, conditional: Conditional, hints: Hints | None
     ) -> Array:
-        num_sweeps = self._num_sweeps or _PARALLEL_SWEEPS
-        options = parallel.SweepOptions(self._moves, num_sweeps, self._block_size, self._num_warmup)
-        return self._tidy(parallel.sweeps(key, labels, conditional, hints, options))
-
-    def _sequential_sweeps(self, key: Array, labels: Array, conditional: Conditional) -> Array:
-        def sweep(labels: Array, key: Array) -> tuple[Array, None]:
-            return self._tidy(sequential.sweep(key, labels, conditional, self._moves)), None
-
-        labels, _ = lax.scan(sweep, labels, random.split(key, self._num_sweeps or 1))
-        return labels
-
-    def _neighbour_sweeps(self, key: Array, labels: Array, conditional: Conditional) -> Array:
-        graph = PairGraph.of(conditional.observed)
-
-        def sweep(labels: Array, key: Array) -> tuple[Array, None]:
-            return neighbours.sweep(key, labels, conditional.prior, graph, self._moves), None
-
-        labels, _ = lax.scan(sweep, labels, random.split(key, self._num_sweeps or 1))
+        for_unblocked, for_parallel, for_sequential, for_neighbours = random.split(key, 4)
+        if self._makes_any(UNBLOCKED):
+            count = self._num_sweeps or _UNBLOCKED_SWEEPS
+            inputs = for_unblocked, labels, conditional
+            labels = traced_once(unblocked.unblocked_gibbs, *inputs, num_sweeps=count)
+        if self._makes_any(PARALLEL):
+            count = self._num_sweeps or _PARALLEL_SWEEPS
+            options = parallel.SweepOptions(self._moves, count, self._block_size, self._num_warmup)
+            inputs = for_parallel, labels, conditional
+            fields = describe_fields(conditional)
+            labels = traced_once(parallel.sweeps, *inputs, fields, hints, options=options)
+        if self._makes_any(SEQUENTIAL):
+            labels = self._repeat(sequential.sweep, for_sequential, labels, conditional)
+        if self._makes_any(NEIGHBOURS):
+            graph = PairGraph.of(conditional.observed)
+            prior = conditional.prior
+            labels = self._repeat(neighbours.sweep, for_neighbours, labels, prior, graph)
         return self._tidy(labels)
+
+    def _repeat(
+        self, sweep: Callable[..., Array], key: Array, labels: Array, *inputs: PyTree
+    ) -> Array:
+        def once(labels: Array, key: Array) -> tuple[Array, None]:
+            return traced_once(sweep, key, self._tidy(labels), *inputs, names=self._moves), None
+
+        labels, _ = lax.scan(once, labels, random.split(key, self._num_sweeps or 1))
+        return labels
 
     def _general_steps(self, key: Array, labels: Array, program: Program) -> tuple[Array, Array]:
         use = self._use

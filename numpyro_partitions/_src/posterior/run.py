@@ -101,7 +101,7 @@ class FinishedRun:
     def _trace(self, values: Mapping[str, NumpyOrJax]) -> dict[str, Site]:
         """Run the model at one draw."""
         values = jax.tree.map(jax.numpy.asarray, values)
-        model = handlers.substitute(handlers.seed(self._model, 0), values)
+        model = handlers.seed(handlers.substitute(self._model, values), 0)
         # NumPyro would refuse a NaN parameter even in a masked row, which sampling has allowed.
         with numpyro.validation_enabled(False):
             return handlers.trace(model).get_trace(*self._args, **self._kwargs)

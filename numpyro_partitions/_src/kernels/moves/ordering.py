@@ -47,7 +47,12 @@ def describe_fields(conditional: Conditional) -> Fields:
     tables = [codes for codes in offered if codes is not None]
     if not tables:
         tables = [jnp.zeros((num_items, 1), jnp.int32)]
-    codes = jnp.concatenate(tables, axis=1).T.astype(jnp.int32)
+    return _with_stretches(jnp.concatenate(tables, axis=1).T.astype(jnp.int32))
+
+
+@jax.jit
+def _with_stretches(codes: Array) -> Fields:
+    _, num_items = codes.shape
 
     def stretches(codes: Array) -> tuple[Array, Array]:
         # A missing value, -1, becomes 0. Codes above the number of items may share a stretch.

@@ -16,10 +16,10 @@ from numpyro_partitions._src.analysis.conditional import Conditional
 from numpyro_partitions._src.base.labels import leaders
 from numpyro_partitions._src.base.partition import Factors
 from numpyro_partitions._src.kernels.hints import Hints
-from numpyro_partitions._src.kernels.moves import cluster_pairs
+from numpyro_partitions._src.kernels.moves import cluster_pairs, unblocked
 from numpyro_partitions._src.kernels.moves.blocked import blocked_gibbs
 from numpyro_partitions._src.kernels.moves.factors import counts_from_size_one
-from numpyro_partitions._src.kernels.moves.ordering import describe_fields, random_order
+from numpyro_partitions._src.kernels.moves.ordering import Fields, random_order
 
 PairMove = Callable[[Array, Array, Array, Array], cluster_pairs.Proposal]
 
@@ -39,6 +39,9 @@ _CLUSTERS_PER_BLOCK = 4
 _SWEEPS_PER_PAIR_MOVE = 4
 #: Larger clusters seldom lie inside one block, and each sweep then makes this many pair moves.
 _PAIR_MOVES_FOR_LARGE_CLUSTERS = 3
+#: An unblocked sweep does nearly all the work on small clusters, so beside it only this share of
+#: the draws make a pair move.
+_SHARE_BESIDE_UNBLOCKED = 1 / 8
 #: During the first 1 / `_EARLY_PART` of warm-up, the prior is told that every size that fits in a
 #: block occurs. Those draws do not target the exact posterior, but they are discarded.
 _EARLY_PART = 8
@@ -47,49 +50,59 @@ _EARLY_PART = 8
 class SweepOptions(NamedTuple):
     """What to do in one draw."""
 
-    moves: Collection[str]  # the moves to make; names outside `NAMES` are ignored
+    moves: Collection[str]  # the moves to make; only those in `NAMES` are made here
     num_sweeps: int
     block_size: int
     num_warmup: int
 
 
 def sweeps(
-    key: Array, labels: Array, conditional: Conditional, hints: Hints | None, options: SweepOptions
+    key: Array,
+    labels: Array,
+    conditional: Conditional,
+    fields: Fields,
+    hints: Hints | None,
+    options: SweepOptions,
 ) -> Array:
     """The labels after all sweeps of a draw, each being the index of an item in its cluster."""
-    fields = describe_fields(conditional)
     proposers = [move for name, move in PAIR_MOVES.items() if name in options.moves]
     earlier_draws = None if hints is None else hints.partitions
     typical_size = jnp.float32(_ASSUMED_SIZE) if hints is None else hints.size
-    key, for_factors = random.split(key)
-    factors = _draw_factors(for_factors, labels, conditional, hints, options)
+    are_large = _CLUSTERS_PER_BLOCK * typical_size > options.block_size
+    for_count, for_sweeps = random.split(key)
 
-    def pair_move(key: Array, labels: Array, order: Array) -> Array:
+    def pair_move(key: Array, labels: Array, order: Array, factors: Factors) -> Array:
         for_kind, for_partners, for_proposal, for_test = random.split(key, 4)
         kind = random.randint(for_kind, (), 0, len(proposers))
         partners = cluster_pairs.partners(for_partners, order, reach=2 * typical_size)
         proposal = lax.switch(kind, proposers, for_proposal, labels, partners, fields.codes)
         return cluster_pairs.decide(for_test, labels, proposal, conditional, factors)
 
-    def sweep(labels: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-        turn, (for_order, for_blocks, for_pairs) = inputs
+    def sweep(turn: Array, labels: Array) -> Array:
+        own_key = random.fold_in(for_sweeps, turn)
+        for_factors, for_order, for_blocks, for_pairs = random.split(own_key, 4)
+        factors = _draw_factors(for_factors, labels, conditional, hints, options)
         order = random_order(for_order, fields, earlier_draws)
 
         def next_pair_move(count: Array, labels: Array) -> Array:
-            return pair_move(random.fold_in(for_pairs, count), labels, order)
+            return pair_move(random.fold_in(for_pairs, count), labels, order, factors)
 
         if "blocked" in options.moves:
             size = options.block_size
             labels = blocked_gibbs(for_blocks, labels, conditional, factors, order, size)
         if proposers:
-            count = _num_pair_moves(turn, typical_size, options)
+            count = _num_pair_moves(turn, are_large, options)
             labels = lax.fori_loop(0, count, next_pair_move, labels)
-        return labels, None
+        return labels
 
-    turns = jnp.arange(options.num_sweeps)
-    keys = random.split(key, (options.num_sweeps, 3))
-    labels, _ = lax.scan(sweep, leaders(labels), (turns, keys))
-    return labels
+    return lax.fori_loop(0, _num_sweeps(for_count, are_large, options), sweep, leaders(labels))
+
+
+def _num_sweeps(key: Array, are_large: Array, options: SweepOptions) -> Array | int:
+    if unblocked.NAME not in options.moves or "blocked" in options.moves:
+        return options.num_sweeps
+    is_due = random.uniform(key) < _SHARE_BESIDE_UNBLOCKED
+    return jnp.where(are_large, options.num_sweeps, is_due)
 
 
 def _draw_factors(
@@ -105,7 +118,6 @@ def _draw_factors(
     return conditional.prior.factors(key, counts, True)
 
 
-def _num_pair_moves(turn: Array, typical_size: Array, options: SweepOptions) -> Array:
-    are_large = _CLUSTERS_PER_BLOCK * typical_size > options.block_size
+def _num_pair_moves(turn: Array, are_large: Array, options: SweepOptions) -> Array:
     is_due = (turn % _SWEEPS_PER_PAIR_MOVE == 0) | ("blocked" not in options.moves)
     return jnp.where(are_large, _PAIR_MOVES_FOR_LARGE_CLUSTERS, is_due)

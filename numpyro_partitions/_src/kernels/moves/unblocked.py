@@ -16,8 +16,8 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 
 from numpyro_partitions._src.analysis.conditional import Conditional
-from numpyro_partitions._src.base.labels import tally
-from numpyro_partitions._src.base.loops import fused, put, take, when
+from numpyro_partitions._src.base.labels import canonical, tally
+from numpyro_partitions._src.base.loops import fused, put, stored, take, when
 from numpyro_partitions._src.base.slots import CHUNK, Change, Slots, take_chunk
 from numpyro_partitions._src.kernels.moves import streams
 from numpyro_partitions._src.kernels.moves.size_prior import SizeCounts, SizePrior
@@ -49,7 +49,8 @@ class _State(NamedTuple):
 
 
 def unblocked_gibbs(key: Array, labels: Array, conditional: Conditional, num_sweeps: int) -> Array:
-    """Update every item `num_sweeps` times. The clusters must be numbered from 0 with no gap."""
+    """Update every item `num_sweeps` times."""
+    labels = canonical(labels)  # so that the slots in use come first
     num_items = labels.size
     num_slots = (num_items // CHUNK + 1) * CHUNK
     for_prior, for_seeds, *for_accounts = random.split(key, 2 + len(conditional.observed))
@@ -144,9 +145,10 @@ def _weigh_others(
         for account in partition.accounts:
             scores += account.log_gains(item, first, sizes)
         is_other = (sizes > 0) & (jnp.arange(CHUNK, dtype=jnp.int32) != home - first)
-        own = jnp.where(is_other, _weight(scores - log_staying), 0.0)
+        # Fused with the write below, this would not be vectorised.
+        own = stored(jnp.where(is_other, _weight(scores - log_staying), 0.0))
         weights = lax.dynamic_update_slice_in_dim(weights, own, first, 0)
-        return weights, sums + take_chunk(weights, first)
+        return weights, sums + own
 
     num_chunks = lax.div(partition.last_slot, jnp.int32(CHUNK)) + 1
     start = weights, jnp.zeros(CHUNK, jnp.float32)
