@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions._src.trees.data import read_trees
 from numpyro_partitions._src.trees.distribution import TreeAnnotations
 from tests.contract import check_distribution
@@ -42,16 +43,18 @@ def test_against_the_sum_over_all_states(probs, rates, x64):
     assert np.isnan(held_out[~FOREST.is_leaf]).all()
 
 
-def test_gradient_of_each_tree_beside_exact_zeros(x64):
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_gradient_of_each_tree_beside_exact_zeros(platform, x64):
     probs, weights = OWN * [1, 0, 1, 1, 0, 1, 1], np.array([1.0, -2.0])
 
     def plain(probs):
         cases = zip(FOREST.trees, probs, FOREST.annotations, strict=True)
         return weights @ [helpers.plain_pruning(*case) for case in cases]
 
-    found = jax.jit(jax.grad(lambda p: weights @ model(FOREST, p).log_prob(FOREST.annotations)))(
-        probs
-    )
+    both = jax.value_and_grad(lambda p: weights @ model(FOREST, p).log_prob(FOREST.annotations))
+    with compiling_for(platform):
+        value, found = jax.jit(both)(probs)
+    assert value == pytest.approx(plain(probs), abs=1e-12)
     for at in map(tuple, np.argwhere(probs > 0)):
         step = np.zeros_like(probs)
         step[at] = 1e-6
@@ -96,6 +99,35 @@ def test_a_ladder_and_a_star_of_ten_thousand_leaves_in_float32():
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.parametrize("changes", [[0.2, 0.1, 0.3, 0.05], [0.2, 0, 0.3, 0]], ids=str)
+def test_states_too_far_apart_for_one_exponent(changes):
+    # The first 200 leaves make one state 1e100 times as likely as the other; the rest undo that.
+    labels = np.repeat([[1, 0]], 200, axis=1)
+    star = "((" + ",".join(f"g{i}" for i in range(400)) + "));"
+    forest = read_trees(star).with_annotations(labels)
+    probs = np.array([*changes, 0.1, 0.1, 0.4], np.float32)
+
+    def value_and_gradient(platform):
+        with compiling_for(platform):
+            return jax.jit(jax.value_and_grad(lambda p: model(forest, p).log_prob(labels)[0]))(
+                probs
+            )
+
+    (value, gradient), (_, wanted) = map(value_and_gradient, ["cpu", "gpu"])
+    assert value == pytest.approx(helpers.plain_pruning(forest.trees[0], probs, labels[0]), 1e-5)
+    np.testing.assert_allclose(gradient[probs > 0], wanted[probs > 0], rtol=1e-3, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_match_differences_of_a_batch_of_gradients(outer, x64):
+    gradient = jax.grad(lambda p: model(FOREST, p).log_prob(FOREST.annotations).sum())
+    steps = 1e-6 * np.eye(7)
+    after, before = np.split(jax.jit(jax.vmap(gradient))(PROBS + np.vstack([steps, -steps])), 2)
+    found = jax.jit(outer(gradient))(PROBS)
+    np.testing.assert_allclose(found, (after - before) / 2e-6, atol=1e-6)
+
+
 def test_only_paths_to_annotations_are_visited():
     forest = read_trees(helpers.ladder(1000), {"leaf": ["g999", "g990"], "state": [1, 0]})
     assert len(model(forest, PROBS).layout(forest.annotations).rows) <= 4
@@ -103,7 +135,8 @@ def test_only_paths_to_annotations_are_visited():
 
 def test_it_lowers_for_cuda():
     gradient = jax.jit(jax.grad(lambda p: model(FOREST, p).log_prob(FOREST.annotations).sum()))
-    exported = jax.export.export(gradient, platforms=["cuda"])(PROBS.astype(np.float32))
+    with compiling_for("gpu"):
+        exported = jax.export.export(gradient, platforms=["cuda"])(PROBS.astype(np.float32))
     assert "callback" not in exported.mlir_module()
 
 

@@ -4,6 +4,7 @@ A *factor* ties a node to one above it through a table of transition probabiliti
 *used*, or informative, if it is a root or has an annotated leaf at or below it.
 """
 
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeAlias
 
@@ -18,7 +19,7 @@ from numpyro_partitions._src.trees.schedule import FactorNodes
 
 # Most paths to sparse annotations run through nodes with one informative child. Up to this many
 # branches of such a path become one factor, and equal factors share one product of matrices.
-_LONGEST_PATH = 6
+_LONGEST_PATH = 8
 _DUPLICATION, _SPECIATION, _NO_BRANCH = range(3)
 
 _Two: TypeAlias = tuple[jax.Array, jax.Array]
@@ -48,9 +49,9 @@ def branch_layout(forest: Forest, annotated: bytes | None, shared: bool, rates: 
     top, events, lengths = _climb(forest, bottom, used)
     owner = np.zeros_like(bottom) if shared else tree[bottom]
     paths, kind = _distinct(_Paths(owner, events, lengths if rates else None))
-    return Layout.of(
-        forest, used, FactorNodes(top, bottom[:, None], kind), partial(_log_tables, paths)
-    )
+    factors = FactorNodes(top, bottom[:, None], kind)
+    layout = Layout.of(forest, used, factors, partial(_log_tables, paths))
+    return replace(layout, branch_tables=partial(_tables, paths))
 
 
 def _climb(
@@ -101,7 +102,11 @@ def _ends_of_paths(parent: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def _log_tables(paths: _Paths, gain: jax.Array, loss: jax.Array) -> jax.Array:
-    """The log transition probabilities [top's state, bottom's state, paths].
+    return log_of_probs(_tables(paths, gain, loss))
+
+
+def _tables(paths: _Paths, gain: jax.Array, loss: jax.Array) -> jax.Array:
+    """The transition probabilities [top's state, bottom's state, paths].
 
     Summing out the nodes within a path multiplies the matrices of its branches.
     """
@@ -115,17 +120,16 @@ def _log_tables(paths: _Paths, gain: jax.Array, loss: jax.Array) -> jax.Array:
     if paths.length is not None:
         gain, loss = _probs_of_rates(gain, loss, paths.length.astype(gain.dtype))
 
-    def multiply(below: _Two, branch: _Two) -> tuple[_Two, None]:
-        from_absent, from_present = below
-        gain, loss = branch
-        above_absent = (1 - gain) * from_absent + gain * from_present
-        above_present = loss * from_absent + (1 - loss) * from_present
-        return (above_absent, above_present), None
-
-    identity = jnp.eye(2, dtype=gain.dtype)[..., None]
-    from_absent, from_present = jnp.broadcast_to(identity, (2, 2, len(paths.owner)))
-    product, _ = jax.lax.scan(multiply, (from_absent, from_present), (gain, loss))
-    return log_of_probs(jnp.stack(product))
+    # Multiplying neighbours halves the number of matrices, without the overhead of a loop. The
+    # padding to a power of two has no gain and no loss.
+    padding = [(0, 2 ** (len(gain) - 1).bit_length() - len(gain)), (0, 0)]
+    gain, loss = jnp.pad(gain, padding), jnp.pad(loss, padding)
+    matrices = jnp.stack([1 - gain, gain, loss, 1 - loss], axis=1)
+    while len(matrices) > 1:
+        pairs = matrices.reshape(-1, 2, 2, 2, len(paths.owner))
+        lower, upper = pairs[:, 0], pairs[:, 1]
+        matrices = jnp.sum(upper[:, :, :, None] * lower[:, None], axis=2)
+    return matrices.reshape(2, 2, -1)
 
 
 def _probs_of_rates(gain: jax.Array, loss: jax.Array, time: np.ndarray) -> _Two:

@@ -7,21 +7,28 @@ prior.
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
+from scipy import optimize
 
 from numpyro_partitions._src.mle.fit_result import FitResult, FitWarning
-from numpyro_partitions._src.mle.penalized_fit import LONGEST_LAST_STEP, is_curved, lbfgs
+from numpyro_partitions._src.mle.penalized_fit import LONGEST_LAST_STEP, is_curved
 from numpyro_partitions._src.mle.table_fit import resampled
 from numpyro_partitions._src.trees.fit_parameters import ParameterSpace, parameter_space
 from numpyro_partitions._src.trees.forest import UNKNOWN, Forest
 from numpyro_partitions._src.trees.on_trees import check_forest
 from numpyro_partitions._src.trees.terms import Term
 
+_MAX_STEPS = 500
+_GRADIENT_TOLERANCE = 1e-8
+#: The loss where the annotations or the prior rule a point out. A line search backs away from a
+#: large number, but is lost at infinity.
+_IMPOSSIBLE = 1e10
 _DIFFERENCE_STEP = 1e-5  # in u, for the Hessian from differences of exact gradients
 # A curvature below this, times the square root of the number of annotations, counts as flat.
 _LEAST_CURVATURE = 1e-6
@@ -33,9 +40,9 @@ _NUDGE = 0.05
 class _Point(NamedTuple):
     """What is known at one `u`."""
 
-    log_likelihood: np.ndarray
+    log_likelihood: float
     likelihood_gradient: np.ndarray
-    log_prior: np.ndarray
+    log_prior: float
     prior_gradient: np.ndarray
     values: np.ndarray  # of all parameters
     slope: np.ndarray  # the derivative of each free parameter with respect to its entry of u
@@ -54,7 +61,7 @@ def fit_trees(
 ) -> FitResult:
     """Fit one `TreeAnnotations`, or with ``terms`` one `JointTreeAnnotations`, to all the trees.
 
-    Optax's L-BFGS runs in float64 from several starts. The best maximum is kept, and
+    SciPy's BFGS runs in float64 from several starts. The best maximum is kept, and
     ``diagnostics["maxima"]`` lists the log-likelihood, plus any log prior, that each start reached.
     ``model`` is the fitted distribution.
 
@@ -87,28 +94,37 @@ class _Objective:
         self.space = space
         self.num_annotations = num_annotations
 
-        def climb(weights: jax.Array, start: jax.Array) -> jax.Array:
-            # Per annotation, so that the tolerance on the gradient is within reach of rounding.
-            def penalty(u: jax.Array) -> jax.Array:
-                return -space.log_prior(u) / num_annotations
-
-            return lbfgs(space.pointwise, penalty, weights / num_annotations, start).point
-
-        def evaluate(u: jax.Array) -> _Point:
-            likelihood, gradient = jax.value_and_grad(lambda u: space.pointwise(u).sum())(u)
+        def evaluate(u: jax.Array, weights: jax.Array) -> jax.Array:
+            likelihood, gradient = jax.value_and_grad(lambda u: weights @ space.pointwise(u))(u)
             slope = jax.grad(lambda u: space.values(u).sum())(u)
             prior, prior_gradient = jax.value_and_grad(space.log_prior)(u)
-            values = cast(np.ndarray, space.values(u))
-            return _Point(likelihood, gradient, prior, prior_gradient, values, slope)
+            # One array is quicker to fetch than six.
+            parts = likelihood, prior, gradient, prior_gradient, slope, space.values(u)
+            return jnp.hstack(parts)
 
-        self._climb, self._evaluate = jax.jit(climb), jax.jit(evaluate)
+        self._evaluate = jax.jit(evaluate)
 
     def climb(self, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """The maximum that L-BFGS reaches, with a weight for each tree."""
-        return np.array(self._climb(weights, start))
+        """The maximum that BFGS reaches, with a weight for each tree."""
 
-    def at(self, u: np.ndarray) -> _Point:
-        return _Point(*map(np.array, self._evaluate(u)))
+        # Per annotation, so that the tolerance on the gradient is within reach of rounding.
+        def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
+            point = self.at(u, weights)
+            height = point.log_likelihood + point.log_prior
+            gradient = point.likelihood_gradient + point.prior_gradient
+            if not np.isfinite(height):
+                return _IMPOSSIBLE, np.zeros_like(u)
+            return -height / self.num_annotations, -gradient / self.num_annotations
+
+        options = {"gtol": _GRADIENT_TOLERANCE, "maxiter": _MAX_STEPS}
+        return optimize.minimize(loss, start, jac=True, method="BFGS", options=options).x
+
+    def at(self, u: np.ndarray, weights: np.ndarray | None = None) -> _Point:
+        if weights is None:
+            weights = np.ones(len(self.space.forest))
+        likelihood, prior, *_ = found = np.array(self._evaluate(u, weights))
+        gradient, prior_gradient, slope, values = np.split(found[2:], len(u) * np.arange(1, 4))
+        return _Point(likelihood, gradient, prior, prior_gradient, values, slope)
 
     def height(self, u: np.ndarray) -> float:
         point = self.at(u)

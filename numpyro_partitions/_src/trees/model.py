@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_partitions._src.base.target import for_cpu
 from numpyro_partitions._src.base.types import NumpyOrJax
-from numpyro_partitions._src.trees import pruning
+from numpyro_partitions._src.trees import joins, pruning
 from numpyro_partitions._src.trees.forest import UNKNOWN, Forest, node_columns, num_functions
 from numpyro_partitions._src.trees.schedule import FactorNodes, Schedule
 
@@ -54,6 +55,8 @@ class Layout:
     rows: np.ndarray  # [nodes]: each node's row in `forest.nodes`
     leaves: np.ndarray  # the positions of the leaves among those nodes
     places: LeafPlaces  # where those leaves are in `forest.annotations`
+    #: Makes the tables without logarithms, if each factor has two states and one child.
+    branch_tables: Callable[..., jax.Array] | None = None
 
     @classmethod
     def of(
@@ -152,6 +155,10 @@ def _evidence(layout: Layout, label_probs: jax.Array, root: NumpyOrJax) -> jax.A
 def log_likelihoods(layout: Layout, parameters: Parameters, labels: jax.Array) -> jax.Array:
     """Each tree's log-likelihood, from the `labels` [leaves, functions] of the layout's leaves."""
     transitions, mislabel, root = parameters
+    if layout.branch_tables and for_cpu():
+        tables = layout.branch_tables(*transitions)
+        schedule, leaves = layout.schedule, layout.leaves
+        return joins.log_likelihoods(schedule, leaves, tables, mislabel, root, labels[:, 0])
     evidence = _evidence(layout, _label_probs(layout, mislabel, labels), root)
     return pruning.log_likelihoods(layout.schedule, evidence, layout.log_tables(*transitions))
 
