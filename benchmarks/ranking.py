@@ -56,7 +56,12 @@ def time_sweep(title: str, m: Matches, repeats: int) -> Row:
     @jax.jit
     def run(labels: jax.Array, games: Games, matrix: jax.Array) -> tuple:
         keys = random.split(random.key(0, impl="philox4x32"), repeats)
-        return lax.scan(lambda z, key: sweep(key, z, games, jnp.ones(5), matrix), labels, keys)
+
+        def step(labels: jax.Array, key: jax.Array) -> tuple:
+            swept = sweep(key, labels, games, jnp.ones(5), matrix)
+            return swept.labels, (swept.totals, swept.entropy)
+
+        return lax.scan(step, labels, keys)
 
     timing = harness.measure(lambda: run(np.zeros(m.num_players, np.int32), games, matrix))
     milliseconds = 1000 * timing.seconds / repeats

@@ -10,12 +10,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
+from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.ranking import kernel as label_gibbs
 from numpyro_partitions._src.ranking import tier_moves
 from numpyro_partitions._src.ranking.distribution import BlockBinomial
 from numpyro_partitions._src.ranking.kernel import LabelGibbs
 from numpyro_partitions._src.ranking.pomm import POMM
-from numpyro_partitions._src.ranking.sweep import Games
+from numpyro_partitions._src.ranking.sweep import Games, Swept, Totals
 from numpyro_partitions._src.ranking.tier_count import TruncatedPoisson
 from numpyro_partitions._src.ranking.tier_labels import DirichletLabels
 from numpyro_partitions.infer import AutoGibbs
@@ -46,7 +47,12 @@ def test_sweeps_match_enumeration(proposal):
 
 @pytest.fixture
 def no_sweeps(monkeypatch):
-    monkeypatch.setattr(label_gibbs, "sweep", lambda key, labels, *_: (labels, 0.0))
+    games = Games(FIRST, SECOND, WINS, TOTAL - WINS)
+
+    def stay(key, labels, *_):
+        return Swept(labels, Totals(tally(labels, 3), *games.counts(labels, 3)), 0.0)
+
+    monkeypatch.setattr(label_gibbs, "sweep", stay)
 
 
 def test_tier_moves_alone_match_enumeration(no_sweeps):

@@ -26,20 +26,44 @@ from numpyro_partitions._src.ranking.warmup import (
     adapt_scales,
     first_tuning,
     is_forced,
+    is_restart,
     judge,
     search_length,
 )
 
-#: If at most this many pairs of players met, a sweep costs so little that each draw makes several.
+#: If at most this many pairs of players met, a turn costs so little that each draw makes several.
 _FEW_PAIRS = 20_000
-_SEVERAL_SWEEPS = 4
+_SEVERAL_TURNS = 4
+# A turn makes a sweep for every so many players, up to a limit.
+_PLAYERS_PER_SWEEP, _MOST_SWEEPS = 250, 8
+#: In warm-up's search, a turn with several sweeps makes this many times more.
+_SEARCH_EFFORT = 2
+
+
+def _sweeps_per_turn(num_players: int, num_pairs: int) -> int:
+    """Several among many players, unless they have so many opponents that their tiers are plain.
+
+    Moves of whole tiers are then costly and seldom accepted, and the sweeps must do their work.
+    """
+    num_opponents = 2 * num_pairs // num_players
+    return min(max(num_players // max(_PLAYERS_PER_SWEEP, num_opponents), 1), _MOST_SWEEPS)
+
+
+class _Swept(NamedTuple):
+    """The chain after a sweep and the updates of the matrix and its prior's parameters."""
+
+    point: Point
+    tuning: Tuning
+    score: Array
+    log_mass: Array  # of the present mode: the score plus the labels' entropy, averaged over sweeps
+    quantiles: Array | None
 
 
 class LabelState(NamedTuple):
     z: Values
     strengths: Strengths
     tuning: Tuning
-    turn: Array  # the number of sweeps so far
+    turn: Array  # the number of turns so far
     rng_key: Array
 
 
@@ -57,7 +81,9 @@ class LabelGibbs(SiteKernel[LabelState]):
     :param proposal: "gibbs" draws each label from its exact conditional. "distance" proposes a
         nearby tier, with a typical distance for each player that adapts during warm-up, as in
         section 5.0.2 of Santi's draft on partially ordered Markov models.
-    :param num_sweeps: sweeps in each draw; by default 4, or 1 above 20,000 pairs.
+    :param num_sweeps: sweeps in each draw, each followed by the other moves. By default there are
+        4 such turns, or 1 above 20,000 pairs. From 500 players a default turn may have up to 8
+        sweeps, of which all but the last favour a change of tier.
     :param tier_moves: whether to exchange, shift, split and merge whole tiers.
     """
 
@@ -139,9 +165,15 @@ class LabelGibbs(SiteKernel[LabelState]):
             _check_games(games, labels.size)
             self._games_checked = True
 
-        default_sweeps = _SEVERAL_SWEEPS if len(games.first) <= _FEW_PAIRS else 1
-        self._sweeps_per_draw = self._num_sweeps or default_sweeps
-        self._warmup_sweeps = num_warmup * self._sweeps_per_draw
+        num_pairs = len(games.first)
+        default_turns = _SEVERAL_TURNS if num_pairs <= _FEW_PAIRS else 1
+        self._turns_per_draw = self._num_sweeps or default_turns
+        self._warmup_turns = num_warmup * self._turns_per_draw
+        # Scores from different draws are comparable only if no other kernel changes the matrix.
+        searches = self._roles.matrix and self._tier_moves
+        self._search_end = search_length(self._warmup_turns) if searches else 0
+        is_default = self._num_sweeps is None and self._proposal == "gibbs"
+        self._sweeps_per_turn = _sweeps_per_turn(labels.size, num_pairs) if is_default else 1
         strengths = estimate_strengths(games, labels.size)
         return LabelState(
             posterior.values(point), strengths, first_tuning(point), jnp.int32(0), key
@@ -157,10 +189,60 @@ class LabelGibbs(SiteKernel[LabelState]):
             (point, tuning), (turn, keys) = carry, inputs
             return self._turn(keys, turn, point, tuning, posterior, games, state.strengths), None
 
-        turns = state.turn + 1 + jnp.arange(self._sweeps_per_draw, dtype=jnp.int32)
-        keys = random.split(key, (self._sweeps_per_draw, 4))  # one for each move of a turn
+        turns = state.turn + 1 + jnp.arange(self._turns_per_draw, dtype=jnp.int32)
+        keys = random.split(key, (self._turns_per_draw, 2))
         (point, tuning), _ = lax.scan(one_turn, (posterior.start, state.tuning), (turns, keys))
         return state._replace(z=posterior.values(point), tuning=tuning, turn=turns[-1])
+
+    def _sweeps(
+        self,
+        key: Array,
+        turn: Array,
+        point: Point,
+        tuning: Tuning,
+        posterior: TierPosterior,
+        games: GamesByPlayer,
+    ) -> _Swept:
+        """Update the players, the matrix and its prior's parameters, once or several times.
+
+        If many tiers are uncertain, the labels and the matrix hold each other back. So all updates
+        but the last *overshoot*: they go to the far side of the conditional, which carries the
+        chain on in one direction. The last draws afresh, so that every state can be reached.
+        """
+        in_warmup = turn <= self._warmup_turns
+        has_several = self._sweeps_per_turn > 1
+        count: Array | int = 1
+        if has_several:
+            # A trial that is judged before it has settled would lose to a worse mode that has.
+            is_searching = turn <= self._search_end
+            count = self._sweeps_per_turn * jnp.where(is_searching, _SEARCH_EFFORT, 1)
+
+        def one_sweep(index: Array | int, now: _Swept) -> _Swept:
+            for_sweep, for_matrix, for_hyper = random.split(random.fold_in(key, index), 3)
+            point, tuning = now.point, now.tuning
+            overshoots = jnp.asarray(index < count - 1) if has_several else None
+
+            weights = posterior.sites(point)[self._roles.labels]["fn"].weights
+            log_reach = tuning.log_distances if self._proposal == "distance" else None
+            labels, totals, entropy = sweep(
+                for_sweep, point.labels, games, weights, point.matrix, log_reach, overshoots
+            )
+            if log_reach is not None:
+                tuning = adapt_reach(tuning, labels != point.labels, turn, in_warmup)
+            point = point._replace(labels=labels)
+
+            point, quantiles = posterior.update_matrix(for_matrix, point, totals, overshoots)
+            scales = tuning.hyper_scales
+            point, score, rates = posterior.update_hyper(
+                for_hyper, point, totals, quantiles, scales
+            )
+            tuning = adapt_scales(tuning, rates, turn, in_warmup)
+            log_mass = now.log_mass + (score + entropy) / count
+            return _Swept(point, tuning, score, log_mass, quantiles)
+
+        no_quantiles = jnp.zeros(point.matrix.shape) if self._roles.matrix else None
+        start = _Swept(point, tuning, jnp.zeros(()), jnp.zeros(()), no_quantiles)
+        return lax.fori_loop(0, count, one_sweep, start) if has_several else one_sweep(0, start)
 
     def _turn(
         self,
@@ -172,32 +254,18 @@ class LabelGibbs(SiteKernel[LabelState]):
         games: GamesByPlayer,
         strengths: Strengths,
     ) -> tuple[Point, Tuning]:
-        """Update the players, the matrix, its prior's parameters and whole tiers, in that order."""
-        for_sweep, for_matrix, for_hyper, for_tiers = keys
-        in_warmup = turn <= self._warmup_sweeps
-
-        weights = posterior.sites(point)[self._roles.labels]["fn"].weights
-        log_reach = tuning.log_distances if self._proposal == "distance" else None
-        labels, entropy = sweep(for_sweep, point.labels, games, weights, point.matrix, log_reach)
-        if log_reach is not None:
-            tuning = adapt_reach(tuning, labels != point.labels, turn, in_warmup)
-        point = point._replace(labels=labels)
-
-        totals = posterior.totals(labels)
-        point, quantiles = posterior.update_matrix(for_matrix, point, totals)
-        scales = tuning.hyper_scales
-        point, score, rates = posterior.update_hyper(for_hyper, point, totals, quantiles, scales)
-        tuning = adapt_scales(tuning, rates, turn, in_warmup)
+        """Make the sweeps, and then the moves of whole tiers."""
+        for_sweeps, for_tiers = keys
+        swept = self._sweeps(for_sweeps, turn, point, tuning, posterior, games)
+        point, tuning, score, log_mass, quantiles = swept
         if not self._tier_moves:
             return point, tuning
 
-        # Scores from different draws are comparable only if no other kernel changes the matrix.
-        search_end = search_length(self._warmup_sweeps) if self._roles.matrix else 0
-        # With the entropy, the score measures a mode's mass rather than its height.
-        tuning, is_judged = judge(tuning, point, score + entropy, turn, search_end)
+        search_end = self._search_end
+        tuning, is_judged = judge(tuning, point, log_mass, turn, search_end)
         point = select(is_judged, tuning.best, point)
-        force = is_forced(turn, search_end)
-        moved = posterior.move_tiers(for_tiers, point, score, quantiles, strengths, force)
+        force, restarts = is_forced(turn, search_end), is_restart(turn)
+        moved = posterior.move_tiers(for_tiers, point, score, quantiles, strengths, force, restarts)
         # After a return to the best point, `score` and `quantiles` belong to the point that was
         # left, so the move that was computed from them is dropped.
         return select(is_judged, point, moved), tuning

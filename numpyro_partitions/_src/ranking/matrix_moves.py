@@ -16,6 +16,7 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_partitions._src.base.loops import take
 from numpyro_partitions._src.ranking.distribution import log_ratio_to_coin
 from numpyro_partitions._src.ranking.win_constraints import above_diagonal, complete, sum_entries
 from numpyro_partitions._src.ranking.win_matrix import WinMatrix
@@ -116,13 +117,18 @@ def follow(prior: WinMatrix, beats: Array, quantiles: Array) -> tuple[Array, Arr
     return matrix, sum_entries(log_densities - approximation.log_prob(matrix))
 
 
-def update_entries(key: Array, prior: WinMatrix, beats: Array, matrix: Array) -> Array:
+def update_entries(
+    key: Array, prior: WinMatrix, beats: Array, matrix: Array, overshoots: Array | None = None
+) -> Array:
     """Metropolis-Hastings steps on each entry: by turns, draws from its approximation and walks.
 
     The entries are divided into *colours*. Entries of one colour are independent given the rest,
     and are updated together. Under a transitive prior an entry's density involves its neighbours to
     the left and below, so every 2 x 2 square gets four different colours. Any other prior needs
     just one colour.
+
+    :param overshoots: whether to make one step instead, from each entry's quantile q to 1 - q. That
+        undoes itself and keeps the approximation, so it has the same ratio as a draw from it.
     """
     support = prior.support
     rows, columns = np.indices(beats.shape)
@@ -135,9 +141,11 @@ def update_entries(key: Array, prior: WinMatrix, beats: Array, matrix: Array) ->
             scores += jnp.roll(scores, 1, 0) + jnp.roll(scores, -1, 1)
         return scores
 
-    def step(matrix: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-        turn, (for_place, for_test) = inputs
+    def step(turn: Array, matrix: Array) -> Array:
+        for_place, for_test = take(uniforms, turn)
         approximation = _approximate(prior, beats, *support.bounds(matrix))
+        if overshoots is not None:
+            for_place = jnp.where(overshoots, 1 - approximation.quantile_of(matrix), for_place)
         is_walk = (turn // num_colours) % 2 == 1
         walked = matrix + approximation.scale * (2 * _WALK_REACH * for_place - _WALK_REACH)
         new = jnp.where(is_walk, walked, approximation.value_at(for_place))
@@ -145,9 +153,8 @@ def update_entries(key: Array, prior: WinMatrix, beats: Array, matrix: Array) ->
         log_hastings = approximation.log_prob(matrix) - approximation.log_prob(new)
         log_hastings = jnp.where(is_walk, 0.0, log_hastings)
         accept = score(new) - score(matrix) + log_hastings > jnp.log(for_test)
-        return complete(jnp.where(accept, new, matrix)), None
+        return complete(jnp.where(accept, new, matrix))
 
-    num_steps = _PASSES * num_colours
-    uniforms = random.uniform(key, (num_steps, 2, *beats.shape))
-    matrix, _ = lax.scan(step, matrix, (jnp.arange(num_steps), uniforms))
-    return matrix
+    uniforms = random.uniform(key, (_PASSES * num_colours, 2, *beats.shape))
+    num_passes = _PASSES if overshoots is None else jnp.where(overshoots, 1, _PASSES)
+    return lax.fori_loop(0, num_passes * num_colours, step, matrix)

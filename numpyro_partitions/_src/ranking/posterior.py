@@ -19,7 +19,7 @@ from numpyro_partitions._src.kernels.metropolis import select
 from numpyro_partitions._src.ranking import matrix_moves, tier_moves
 from numpyro_partitions._src.ranking.distribution import log_ratio_to_coin
 from numpyro_partitions._src.ranking.roles import SiteRoles
-from numpyro_partitions._src.ranking.sweep import Games
+from numpyro_partitions._src.ranking.sweep import Games, Totals
 
 #: The number of steps that each parameter of the matrix's prior takes after a sweep.
 _HYPER_PASSES = 3
@@ -32,19 +32,6 @@ class Point(NamedTuple):
     num_tiers: Array
     matrix: Array
     hyper: Array  # the parameters of the matrix's prior, unconstrained
-
-
-class Totals(NamedTuple):
-    """All that the posterior needs to know of the labels."""
-
-    sizes: Array
-    wins: Array  # [a, b]: of first players from tier a, against second players from tier b
-    losses: Array
-
-    @property
-    def beats(self) -> Array:
-        """[a, b]: the wins of tier a over tier b, whoever was listed first."""
-        return self.wins + self.losses.T
 
 
 class _HyperWalk(NamedTuple):
@@ -122,12 +109,14 @@ class TierPosterior:
         score = log_prior + fit
         return matrix, jnp.where(jnp.isfinite(score), score, -jnp.inf)
 
-    def update_matrix(self, key: Array, point: Point, totals: Totals) -> tuple[Point, Array | None]:
+    def update_matrix(
+        self, key: Array, point: Point, totals: Totals, overshoots: Array | None
+    ) -> tuple[Point, Array | None]:
         """The point with a new matrix, and the quantiles that the other moves hold fixed."""
         if not self._roles.matrix:
             return point, None
         prior = self.sites(point)[self._roles.matrix]["fn"]
-        matrix = matrix_moves.update_entries(key, prior, totals.beats, point.matrix)
+        matrix = matrix_moves.update_entries(key, prior, totals.beats, point.matrix, overshoots)
         return point._replace(matrix=matrix), matrix_moves.quantiles_of(prior, totals.beats, matrix)
 
     def update_hyper(
@@ -164,11 +153,13 @@ class TierPosterior:
         quantiles: Array | None,
         strengths: tier_moves.Strengths,
         force: Array,
+        restarts: Array,
     ) -> Point:
         """Metropolis-Hastings moves of whole tiers. Returns the new point.
 
         With `force`, the last move is accepted unless it is impossible. That does not keep the
-        posterior, and is only for warm-up's search among modes.
+        posterior, and is only for warm-up's search among modes. If it also `restarts`, that move
+        deals all tiers afresh.
         """
         num_kinds = tier_moves.num_kinds(count_may_change=bool(self._roles.num_tiers))
         num_steps = num_kinds // 2
@@ -178,7 +169,7 @@ class TierPosterior:
         ) -> tuple[tuple[Point, Array], None]:
             (point, score), (is_forced, uniforms) = carry, inputs
             for_kind, for_test, for_proposal = uniforms[0], uniforms[1], uniforms[2:]
-            kind = tier_moves.choose_kind(for_kind, num_kinds, is_forced)
+            kind = tier_moves.choose_kind(for_kind, num_kinds, is_forced, restarts)
             labels, num_tiers, log_hastings = tier_moves.propose(
                 kind, for_proposal, point.labels, point.num_tiers, strengths, is_forced
             )

@@ -1,22 +1,27 @@
 """Updates of one player's tier at a time.
 
-Each update costs the player's number of opponents times the number of tiers.
+An update first counts the player's results by the opponent's tier, and then scores each tier. So it
+costs the player's number of opponents plus the square of the number of tiers.
 """
 
 from typing import NamedTuple
 
+import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
 import numpy as np
 
 from numpyro_partitions._src.base.labels import tally
-from numpyro_partitions._src.base.loops import put, take
+from numpyro_partitions._src.base.loops import fused, put, take
 from numpyro_partitions._src.base.types import NumpyOrJax
 from numpyro_partitions._src.ranking.distribution import tier_counts
 
 #: Stands for the log of zero. It is finite, so that an impossible result that occurred 0 times adds
 #: 0 and not NaN.
 _IMPOSSIBLE = -1e20
+#: A row's *group* is 1 if the opponent is the pair's first player, plus 2 if a sweep reaches the
+#: opponent before the player.
+_GROUPS = 4
 
 
 class Games(NamedTuple):
@@ -37,33 +42,78 @@ class Games(NamedTuple):
 
 
 class GamesByPlayer(NamedTuple):
-    """Each pair twice, sorted by player; player i has the rows `starts[i]:starts[i + 1]`."""
+    """Each pair twice, sorted by player; player i has the rows `starts[i]:starts[i + 1]`.
+
+    Indices are unsigned, which XLA keeps in range with half the work.
+    """
 
     starts: Array
-    rows: Array  # the opponent, 1 if the opponent is first, and the pair's wins and losses
+    codes: Array  # the opponent times `_GROUPS`, plus the row's group
+    results: Array  # [rows, 2]: the wins and the losses of the pair's first player
 
 
 def schedule(games: Games, num_players: int) -> GamesByPlayer:
     """Sort the games by player: at once if they are known, and otherwise as part of each draw."""
-    xp = np if isinstance(games.first, np.ndarray) else jnp
+    are_players_known = isinstance(games.first, np.ndarray) and isinstance(games.second, np.ndarray)
+    xp = np if are_players_known else jnp
     players = xp.concatenate([games.first, games.second])
-    order = xp.argsort(players)
-    starts = xp.searchsorted(players[order], np.arange(num_players + 1))
-
-    xp = np if games.are_known else jnp
     opponents = xp.concatenate([games.second, games.first])
-    sides = np.repeat(np.array([0, 1], np.int32), len(games.first))
-    rows = xp.stack([opponents, sides, xp.tile(games.wins, 2), xp.tile(games.losses, 2)], 1)
-    return GamesByPlayer(jnp.asarray(starts, jnp.int32), jnp.asarray(rows[order], jnp.int32))
+    order = xp.argsort(players, stable=True)
+    starts = xp.searchsorted(players[order], np.arange(num_players + 1))
+    groups = np.repeat(np.array([0, 1], np.int32), len(games.first)) + 2 * (opponents < players)
+    pairs = order % len(games.first)
+    results = (np if games.are_known else jnp).stack([games.wins, games.losses], 1)[pairs]
+    codes = opponents * _GROUPS + groups
+    return GamesByPlayer(
+        starts=jnp.asarray(starts.astype(np.uint32)),
+        codes=jnp.asarray(codes[order].astype(np.uint32)),
+        results=jnp.asarray(results, jnp.int32),
+    )
 
 
-def _pick(logits: Array, uniform: Array) -> tuple[Array, Array]:
-    """A draw from these logits, and the log of their total weight."""
+class Totals(NamedTuple):
+    """All that the posterior needs to know of the labels."""
+
+    sizes: Array
+    wins: Array  # [a, b]: of first players from tier a, against second players from tier b
+    losses: Array
+
+    @property
+    def beats(self) -> Array:
+        """[a, b]: the wins of tier a over tier b, whoever was listed first."""
+        return self.wins + self.losses.T
+
+
+class Swept(NamedTuple):
+    labels: Array
+    totals: Totals
+    entropy: Array  # an estimate: minus the sum of the labels' log conditional probabilities
+
+
+class _Progress(NamedTuple):
+    labels: Array
+    sizes: Array
+    results: Array  # [tier, side, opponent's tier, 2], of the pairs whose players are both updated
+    surprise: Array
+
+
+def _pick(
+    logits: Array, uniform: Array, old: Array | None = None, overshoots: Array | None = None
+) -> tuple[Array, Array]:
+    """A draw from these logits, and the log of their total weight.
+
+    If it `overshoots`, lay the weights round a circle, and go to the point opposite a uniform one
+    in the arc of `old`. That leaves their law unchanged, and stays at `old` as seldom as can be.
+    """
     top = logits.max()
     weights = jnp.exp(logits - top)
     index = jnp.arange(logits.size, dtype=jnp.int32)
     weight_before = jnp.where(index < index[:, None], weights, 0.0).sum(1)
     total = weights.sum()
+    if old is not None and overshoots is not None:
+        in_old = (take(weight_before, old) + uniform * take(weights, old)) / total
+        opposite = jnp.where(in_old < 0.5, in_old + 0.5, in_old - 0.5)
+        uniform = jnp.where(overshoots, opposite, uniform)
     is_reached = (weights > 0) & (weight_before <= uniform * total)
     last_reached = jnp.where(is_reached, index, 0).max()
     return last_reached, top + jnp.log(total)
@@ -86,6 +136,7 @@ def _step_nearby(logits: Array, old: Array, log_scale: Array, uniforms: Array) -
     return jnp.where(log_ratio > jnp.log(for_test), new, old)
 
 
+@jax.jit
 def sweep(
     key: Array,
     labels: Array,
@@ -93,7 +144,8 @@ def sweep(
     weights: Array,
     win_probs: Array,
     log_scales: Array | None = None,
-) -> tuple[Array, Array]:
+    overshoots: Array | None = None,
+) -> Swept:
     """Update every player: exactly, or with `log_scales` by a proposal to a nearby tier.
 
     A player's conditional for tier k is proportional to (`weights[k]` + the number of other players
@@ -101,9 +153,7 @@ def sweep(
 
     :param weights: the Dirichlet prior's concentration for each tier; 0 for a tier not in use.
     :param log_scales: for each player, the log standard deviation of the proposed distance.
-
-    :return: the labels, and minus the sum of their log conditional probabilities, which estimates
-        their entropy.
+    :param overshoots: whether each player changes tier as often as their conditional allows.
     """
     num_tiers = weights.size
     # Row c + num_tiers * side is for an opponent in tier c, who is the pair's first player if
@@ -115,24 +165,36 @@ def sweep(
     index = jnp.arange(num_tiers)
     uniforms = random.uniform(key, (labels.size, 1 if log_scales is None else 2))
 
-    def update(player: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        labels, sizes, surprise = state
-        old = take(labels, player)
+    def update(player: Array, now: _Progress) -> _Progress:
+        old = take(now.labels, player)
 
-        def add_pair(row: Array, logits: Array) -> Array:
-            opponent, side, wins, losses = take(games.rows, row)
-            against = take(labels, opponent) + num_tiers * side
-            return logits + wins * take(if_won, against) + losses * take(if_lost, against)
+        def count_pair(row: Array, counts: Array) -> Array:
+            code = take(games.codes, row)
+            opponent, group = code // _GROUPS, code % _GROUPS
+            cell = group * num_tiers + take(now.labels, opponent).astype(code.dtype)
+            return put(counts, cell, take(counts, cell) + take(games.results, row))
 
-        sizes -= index == old  # take the player out
         first_row, end_row = take(games.starts, player), take(games.starts, player + 1)
-        logits = lax.fori_loop(first_row, end_row, add_pair, jnp.log(weights + sizes))
-        new, log_total = _pick(logits, take(uniforms, player)[0])
+        nothing = jnp.zeros((_GROUPS * num_tiers, 2), jnp.int32)
+        counts = lax.fori_loop(first_row, end_row, count_pair, nothing)
+        against_later, against_earlier = counts.reshape(2, 2 * num_tiers, 2)
+        wins, losses = (against_later + against_earlier).astype(float).T[..., None]
+
+        sizes = now.sizes - (index == old)  # take the player out
+        logits = jnp.log(weights + sizes) + jnp.sum(wins * if_won + losses * if_lost, axis=0)
+        new, log_total = _pick(logits, take(uniforms, player)[0], old, overshoots)
         if log_scales is not None:
             new = _step_nearby(logits, old, take(log_scales, player), take(uniforms, player))
-        surprise += log_total - take(logits, new)
-        return put(labels, player, new), sizes + (index == new), surprise
+        return _Progress(
+            labels=put(now.labels, player, new),
+            sizes=sizes + (index == new),
+            results=put(now.results, new, take(now.results, new) + against_earlier),
+            surprise=now.surprise + log_total - take(logits, new),
+        )
 
-    start = labels, tally(labels, num_tiers), jnp.zeros(())
-    labels, _, surprise = lax.fori_loop(0, labels.size, update, start)
-    return labels, surprise
+    no_results = jnp.zeros((num_tiers, 2 * num_tiers, 2), jnp.int32)
+    start = _Progress(labels, tally(labels, num_tiers), no_results, jnp.zeros(()))
+    end = fused(lambda: lax.fori_loop(0, labels.size, update, start))
+    as_first, as_second = jnp.split(end.results, 2, axis=1)
+    wins, losses = jnp.unstack((as_first + as_second.swapaxes(0, 1)).astype(float), axis=2)
+    return Swept(end.labels, Totals(end.sizes, wins, losses), end.surprise)

@@ -18,8 +18,8 @@ from numpyro_partitions._src.ranking.sweep import Games
 
 # EXCHANGE swaps two tiers, and SHIFT moves one to another place in the order. REDRAW merges two
 # adjacent tiers and splits them again, while MERGE_AND_SPLIT may split any tier. Only SPLIT and
-# MERGE change the number of tiers.
-EXCHANGE, SHIFT, REDRAW, MERGE_AND_SPLIT, SPLIT, MERGE = range(6)
+# MERGE change the number of tiers. RESTART, which only a search makes, deals all tiers afresh.
+EXCHANGE, SHIFT, REDRAW, MERGE_AND_SPLIT, SPLIT, MERGE, RESTART = range(7)
 #: What a search for a better mode tries, each about as often as it is listed.
 _PROMISING = (REDRAW,) * 3 + (MERGE_AND_SPLIT,) * 5 + (SPLIT, MERGE)
 
@@ -33,6 +33,9 @@ _GAP_BETWEEN_HALVES = 1.6
 #: At least 1 / `_PARTS_OF_VARIANCE` of the variance of a tier's strengths counts as real, not as
 #: estimation noise.
 _PARTS_OF_VARIANCE = 10
+
+#: The logistic function of this multiple of x is close to the normal distribution function of x.
+_LOGISTIC_SLOPE = 1.7
 
 _NEWTON_STEPS, _NEWTON_DAMPING = 60, 0.8
 
@@ -72,10 +75,11 @@ def num_kinds(count_may_change: bool) -> int:
     return MERGE + 1 if count_may_change else MERGE_AND_SPLIT + 1
 
 
-def choose_kind(uniform: Array, num_kinds: int, searching: Array) -> Array:
+def choose_kind(uniform: Array, num_kinds: int, searching: Array, restarts: Array) -> Array:
     """Each kind is equally likely, except in a search."""
     promising = jnp.array([kind for kind in _PROMISING if kind < num_kinds], jnp.int32)
     for_search = promising[(uniform * promising.size).astype(jnp.int32)]
+    for_search = jnp.where(restarts, RESTART, for_search)
     return jnp.where(searching, for_search, (uniform * num_kinds).astype(jnp.int32))
 
 
@@ -94,13 +98,26 @@ def propose(
     choice of a tier cancels from the ratio. A search may ask for a `central` cut, for which the
     ratio does not hold.
     """
-    proposal = lax.cond(
-        kind <= SHIFT,
+    families = [
         lambda: _reorder(kind, uniforms, labels, count),
         lambda: _regroup(kind, uniforms, labels, count, strengths, central),
-    )
+        lambda: _restart(count, strengths),
+    ]
+    family = (kind > SHIFT).astype(jnp.int32) + (kind == RESTART)
+    proposal = lax.switch(family, families)
     is_possible = (count > 1) | (kind == SPLIT)
     return proposal._replace(log_hastings=jnp.where(is_possible, proposal.log_hastings, -jnp.inf))
+
+
+def _restart(count: Array, strengths: Strengths) -> TierProposal:
+    """Tiers in order of strength, which are of about one size if the strengths look normal.
+
+    From a random start, a tier may empty before the order appears, and then stay empty.
+    """
+    centred = strengths.value - strengths.value.mean()
+    spread = jnp.maximum(centred.std(), jnp.finfo(centred.dtype).eps)
+    share_above = jax.nn.sigmoid(-_LOGISTIC_SLOPE * centred / spread)
+    return TierProposal(_choose(share_above, count), count, jnp.zeros(()))
 
 
 def _reorder(kind: Array, uniforms: Array, labels: Array, count: Array) -> TierProposal:

@@ -2,7 +2,7 @@
 
 The search is a series of trials. Each forces one move of whole tiers and lets the chain settle.
 The chain is then judged, and goes back to the best point so far unless it has done better. A
-*turn* is one sweep over the players with the moves that follow it, counted from 1. A player's
+*turn* is the sweeps up to and including a round of moves of whole tiers, counted from 1. A player's
 *reach* is the standard deviation, in tiers, of the distance proposal, which proposes a nearby tier.
 """
 
@@ -16,6 +16,8 @@ from numpyro_partitions._src.ranking.posterior import Point
 
 #: The turns that a chain gets to settle after a forced move, before it is judged.
 _TRIAL = 8
+#: Of this many forced moves, the first deals all tiers afresh.
+_TRIALS_PER_RESTART = 4
 
 # The adaptation in section 5.0.1 of Santi's draft on partially ordered Markov models: after each
 # batch of turns, a player's reach grows if they moved more often than wanted, and otherwise
@@ -77,6 +79,11 @@ def is_forced(turn: Array, search_end: int) -> Array:
     It forces nothing, so that the starting point's mode is judged too.
     """
     return (turn % _TRIAL == 1) & (turn > _TRIAL) & (turn < search_end)
+
+
+def is_restart(turn: Array) -> Array:
+    """Whether a move that is forced in this turn deals all tiers afresh."""
+    return (turn // _TRIAL) % _TRIALS_PER_RESTART == 1
 
 
 def judge(
