@@ -1,4 +1,10 @@
-"""Lorenz-IP draws, and a Dirichlet-process mixture against NumPyro's own samplers."""
+"""A Dirichlet-process mixture against NumPyro's own samplers, and Lorenz priors against it."""
+
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+import multiprocessing
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +16,25 @@ from numpyro.infer import NUTS, DiscreteHMCGibbs
 from benchmarks import harness
 from benchmarks.kernels import Timed, ess, time_kernel
 from benchmarks.page import Row, figures, named_table
+from models import mixture
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
 
 STICKS = 30
-GIBBS_DRAWS, NUTS_DRAWS = 6_000, 3_000
+
+
+class Lengths(NamedTuple):
+    """Each number of draws must be a multiple of its warm-up."""
+
+    warmup: int
+    draws: int
+    larger_warmup: int  # on ten times the data
+    larger_draws: int
+
+
+OURS = Lengths(500, 20_000, 200, 400)
+GIBBS = Lengths(200, 400, 1, 1)
+MARGINAL = Lengths(500, 3_000, 50, 50)
 #: A smaller ESS is too uncertain to divide by.
 LEAST_ESS = 100
 METHOD = f"""
@@ -29,8 +49,16 @@ Each runs one chain. Effective draws are those of the number of occupied cluster
 The ratio is of effective draws per second. It is left out for an ESS under {LEAST_ESS}, which is
 itself only a rough figure.
 
-In the second table, a sweep of our sampler includes two proposals to split or merge. Lorenz-IP
-draws are TiDaL, with k = 4, in batches of 100,000.
+Tenfold compares the cost of a draw. On ten times the data the baselines get only a few draws and
+little warm-up, so theirs is rough. Each sampler runs in a process of its own.
+
+In the second table, a sweep of our sampler includes two proposals to split or merge. The Lorenz
+mixtures are compared with the same mixtures under a CRP. Both priors are those of
+`models/mixture.py`, which expect three clusters, and each chain has {OURS.draws:,} draws. Effective
+draws are the fewest of three traces: the number of clusters, the entropy of their sizes and the
+largest size. The penguins have that script's likelihood, and the other two have the one above. The
+overlapping points are from two unit normals, 2.6 apart. Lorenz-IP draws are TiDaL, with k = 4, in
+batches of 100,000.
 """
 
 
@@ -67,24 +95,113 @@ def count(state: object) -> jax.Array:
     return occupied(state.z["z"])
 
 
-def run_baselines(y: np.ndarray) -> dict[str, Timed]:
-    nuts = NUTS(sticks)
+def traces(state: object) -> jax.Array:
+    """The number of clusters, the entropy of their sizes, and the largest size."""
+    labels = state.z["z"]
+    sizes = jnp.bincount(labels, length=labels.size)
+    entropy = jax.scipy.special.entr(sizes / labels.size).sum()
+    return jnp.stack([jnp.sum(sizes > 0), entropy, sizes.max()])
+
+
+def on_a_line(y: np.ndarray, prior: str, clusters: float, gini: float) -> None:
+    z = numpyro.sample("z", mixture.partition_prior(prior, len(y), clusters, gini))
+    numpyro.sample("y", pdist.CollapsedNormal(z, 0.0, 0.1, 2.0, 1.0), obs=y)
+
+
+def penguins(copies: int) -> np.ndarray:
+    table = mixture.load_penguins()[mixture.PENGUIN_MEASURES].dropna()
+    return np.tile(table.to_numpy(float), (copies, 1))
+
+
+def separate_points(copies: int) -> np.ndarray:
+    return points(1000 * copies)
+
+
+def overlapping_points(copies: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    return rng.normal(rng.choice([-1.3, 1.3], 300 * copies))
+
+
+MIXTURES = {
+    "342 penguins": (mixture.model, penguins),
+    "1,000 points": (on_a_line, separate_points),
+    "300 overlapping points": (on_a_line, overlapping_points),
+}
+
+# A sampler takes a multiple of its data's size, a length of warm-up and a number of draws.
+Sampler = Callable[[int, int, int], Timed]
+
+
+def our_sampler(copies: int, warmup: int, draws: int) -> Timed:
+    return time_kernel(AutoGibbs(collapsed), (separate_points(copies),), count, warmup, draws)
+
+
+def discrete_hmc_gibbs(copies: int, warmup: int, draws: int) -> Timed:
+    kernel = DiscreteHMCGibbs(NUTS(sticks))
+    return time_kernel(kernel, (separate_points(copies), False), count, warmup, draws)
+
+
+def marginalised_nuts(copies: int, warmup: int, draws: int) -> Timed:
+    nuts, args = NUTS(sticks), (separate_points(copies), True)
 
     def draw_count(state: object) -> jax.Array:
-        terms = nuts.postprocess_fn((y, True), {})(state.z)["terms"]
+        terms = nuts.postprocess_fn(args, {})(state.z)["terms"]
         return occupied(jax.random.categorical(jax.random.fold_in(state.rng_key, 7), terms))
 
-    gibbs = DiscreteHMCGibbs(NUTS(sticks))
-    return {
-        "`DiscreteHMCGibbs`": time_kernel(gibbs, (y, False), count, 500, GIBBS_DRAWS),
-        "Marginalised NUTS": time_kernel(nuts, (y, True), draw_count, 500, NUTS_DRAWS),
-    }
+    return time_kernel(nuts, args, draw_count, warmup, draws)
 
 
-def samplers_table(ours: Timed, baselines: dict[str, Timed]) -> str:
+def under_prior(name: str, prior: str, copies: int, warmup: int, draws: int) -> Timed:
+    model, data = MIXTURES[name]
+    return time_kernel(AutoGibbs(model), (data(copies), prior, 3.0, 0.25), traces, warmup, draws)
+
+
+class Measured(NamedTuple):
+    run: Timed
+    peak_megabytes: float
+    tenfold: float
+
+    @property
+    def milliseconds(self) -> float:
+        return 1e3 * self.run.seconds / len(self.run.trace)
+
+    def row(self, title: str, figure: float, unit: str) -> Row:
+        row = Row(title, figure, unit, compile_seconds=self.run.compile_seconds)
+        row.peak_megabytes, row.tenfold = self.peak_megabytes, self.tenfold
+        return row
+
+
+def measure_here(sampler: Sampler, lengths: Lengths) -> Measured:
+    harness.use_one_core()
+    run = sampler(1, lengths.warmup, lengths.draws)
+    memory = harness.peak_megabytes()
+    larger = sampler(10, lengths.larger_warmup, lengths.larger_draws)
+    tenfold = (larger.seconds / lengths.larger_draws) / (run.seconds / lengths.draws)
+    return Measured(run, memory, tenfold)
+
+
+def measure(sampler: Sampler, lengths: Lengths) -> Measured:
+    """Run in a new process, so that the peak of memory is this sampler's own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure_here, sampler, lengths).result()
+
+
+def lorenz_against_crp(name: str) -> list[Row]:
+    rows = []
+    for title, prior in {"CRP": "dp", "Lorenz": "lorenz"}.items():
+        measured = measure(partial(under_prior, name, prior), OURS)
+        rate = min(map(ess, measured.run.trace.T)) / measured.run.seconds
+        rows.append(measured.row(f"{title} mixture, {name}: effective draws", rate, "per s"))
+    crp, lorenz = rows
+    lorenz.peer, lorenz.peer_name, lorenz.higher_is_better = crp.ours, "ours under the CRP", True
+    return rows
+
+
+def samplers_table(samplers: dict[str, Measured]) -> str:
+    ours = samplers["Ours"].run
     our_rate = ess(ours.trace) / ours.seconds
     rows = []
-    for name, run in {"Ours": ours, **baselines}.items():
+    for name, (run, peak_megabytes, tenfold) in samplers.items():
         effective = ess(run.trace)
         rate = effective / run.seconds
         has_ratio = run is not ours and effective >= LEAST_ESS
@@ -96,16 +213,23 @@ def samplers_table(ours: Timed, baselines: dict[str, Timed]) -> str:
             "ESS per s": rate,
             "Ours is times better": our_rate / rate if has_ratio else None,
             "Mean clusters": run.trace.mean(),
-            "Its standard error": f"{run.trace.std() / np.sqrt(effective):.2f}",
+            "Its standard error": f"{run.trace.std() / np.sqrt(max(effective, 1)):.2f}",
             "Compile, s": run.compile_seconds,
+            "Peak MB": peak_megabytes,
+            "Tenfold": tenfold,
         }
         rows.append(cells)
     return named_table(rows)
 
 
 def lorenz_draw(n: int, recorded_microseconds: float) -> Row:
-    sizes, batch = pdist.LorenzIP(n, np.array([4, 14, 32, 50]), 0.1), 100_000
-    timing = harness.measure(lambda: sizes.sample(jax.random.key(0), (batch,)))
+    batch = 100_000
+
+    def time_draws(n: int) -> harness.Timing:
+        sizes = pdist.LorenzIP(n, np.array([4, 14, 32, 50]), 0.1)
+        return harness.measure(lambda: sizes.sample(jax.random.key(0), (batch,)))
+
+    timing = time_draws(n)
     return Row(
         f"Lorenz-IP draw, n = {n:,}",
         1e6 * timing.seconds / batch,
@@ -114,23 +238,25 @@ def lorenz_draw(n: int, recorded_microseconds: float) -> Row:
         "lorenzpartition, in the authors' talk",
         recorded=True,
         compile_seconds=timing.compile_seconds,
+        peak_megabytes=harness.peak_megabytes(),
+        tenfold=time_draws(10 * n).seconds / timing.seconds,
     )
 
 
 def main() -> None:
     harness.use_one_core()
-    y = points(1000)
-    ours = time_kernel(AutoGibbs(collapsed), (y,), count, 500, 10_000)
-    memory = harness.peak_megabytes()
-    large = time_kernel(AutoGibbs(collapsed), (points(10_000),), count, 200, 400)
-    cost, larger = (1e3 * run.seconds / len(run.trace) for run in (ours, large))
-    rows = [
-        Row("Sweep, n = 1,000", cost, "ms", peak_megabytes=memory, tenfold=larger / cost),
-        lorenz_draw(1000, 98.7),
-        lorenz_draw(1_000_000, 207.7),
-    ]
-    samplers = samplers_table(ours, run_baselines(y))
-    harness.report("mixtures", "Mixtures and Lorenz-IP", METHOD, samplers, figures(rows))
+    samplers = {
+        "Ours": measure(our_sampler, OURS),
+        "`DiscreteHMCGibbs`": measure(discrete_hmc_gibbs, GIBBS),
+        "Marginalised NUTS": measure(marginalised_nuts, MARGINAL),
+    }
+    ours = samplers["Ours"]
+    rows = [ours.row("Sweep, n = 1,000", ours.milliseconds, "ms")]
+    for name in MIXTURES:
+        rows += lorenz_against_crp(name)
+    rows += [lorenz_draw(1000, 98.7), lorenz_draw(1_000_000, 207.7)]
+    tables = samplers_table(samplers), figures(rows)
+    harness.report("mixtures", "Mixtures and Lorenz-IP", METHOD, *tables)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 import re
 import tempfile
+from typing import NamedTuple
 
 import jax
 from jax import lax, random
@@ -16,22 +17,26 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 from benchmarks import harness
+from benchmarks.kernels import time_kernel
 from benchmarks.page import Row, figures
 from models.ranking import model
 from numpyro_partitions._src.ranking.sweep import Games, schedule, sweep
 from numpyro_partitions.data import Matches, read_table
-from numpyro_partitions.infer import AutoGibbs
+from numpyro_partitions.infer import AutoGibbs, LabelGibbs
 from numpyro_partitions.summary.ranking import win_probability
 
-METHOD = """
+LARGE_LEAGUE = 10_000, 500_000  # players and games
+LARGE_SAMPLES = 400
+METHOD = f"""
 Times are CPU seconds. A sweep updates every label once, on one core. The author's figure is for a
 whole iteration in R 4.2, so the row to compare it with is our whole iteration: a sweep, and the
 moves of the matrix, its hyperparameters and whole tiers.
 
 The fits are whole runs of `models/ranking.py`, with imports and compilation: 4 chains of 1,000
-warm-up steps and 1,000 draws, or 200 of each for 10,000 players. R-hat and ESS are those of the
+warm-up steps and 1,000 draws, or {LARGE_SAMPLES} of each for 10,000 players. R-hat and ESS are those of the
 worst entry of the win matrix. "Gap" is the most by which two chains differ on a player's mean tier.
-The run on 10,000 players is there to measure memory, and is too short to converge.
+A fit's time includes compilation; the column gives that of one chain, measured apart. Tenfold
+compares a few sweeps or draws with those on ten times the players and the games.
 
 The held-out log loss is the mean over the 1,719 matches of ATP 2017, each predicted from the other
 four of five folds, with the script's default priors. Bradley-Terry's ridge penalty of 2 was the
@@ -49,7 +54,17 @@ def league(num_players: int, num_games: int) -> tuple[pd.DataFrame, np.ndarray]:
     return pd.DataFrame({"winner": winner, "loser": loser}), tiers
 
 
-def time_sweep(title: str, m: Matches, repeats: int) -> Row:
+def ten_times(m: Matches) -> Matches:
+    """Ten copies of the players and their games. A pair's second player is from any copy."""
+    copies = np.repeat(np.arange(10), len(m.first))
+    other_copies = (copies + np.tile(np.arange(len(m.first)), 10)) % 10
+    first = np.tile(m.first, 10) + m.num_players * copies
+    second = np.tile(m.second, 10) + m.num_players * other_copies
+    players = pd.RangeIndex(10 * m.num_players)
+    return Matches(players, first, second, np.tile(m.wins, 10), np.tile(m.total_count, 10))
+
+
+def time_sweeps(m: Matches, repeats: int) -> harness.Timing:
     games = schedule(Games(m.first, m.second, m.wins, m.total_count - m.wins), m.num_players)
     matrix = jnp.asarray(0.5 + 0.08 * (np.arange(5) - np.arange(5)[:, None]))
 
@@ -64,31 +79,72 @@ def time_sweep(title: str, m: Matches, repeats: int) -> Row:
         return lax.scan(step, labels, keys)
 
     timing = harness.measure(lambda: run(np.zeros(m.num_players, np.int32), games, matrix))
-    milliseconds = 1000 * timing.seconds / repeats
-    return Row(f"{title}: label sweep", milliseconds, "ms", compile_seconds=timing.compile_seconds)
+    return timing._replace(seconds=timing.seconds / repeats)
 
 
-def time_iteration(title: str, m: Matches, recorded: float) -> Row:
-    kernel, arguments = AutoGibbs(model), ((m, 5, False), {})
-    state = kernel.init(random.key(0), 0, None, *arguments)
-    run = jax.jit(partial(lax.fori_loop, 0, 250, lambda _, s: kernel.sample(s, *arguments)))
-    seconds, compiling, last = harness.measure(lambda: run(state))
-    ours, peer = 1000 * seconds / int(last.block_states[0].turn), 1000 * recorded
-    title = f"{title}: whole iteration"
-    return Row(title, ours, "ms", peer, "the author's R", True, compile_seconds=compiling)
+def sweep_row(title: str, m: Matches, repeats: int) -> Row:
+    timing = time_sweeps(m, repeats)
+    return Row(
+        f"{title}: label sweep",
+        1000 * timing.seconds,
+        "ms",
+        compile_seconds=timing.compile_seconds,
+        peak_megabytes=harness.peak_megabytes(),
+        tenfold=time_sweeps(ten_times(m), repeats // 10).seconds / timing.seconds,
+    )
 
 
-def fit(title: str, *arguments: str | Path) -> list[Row]:
-    run = harness.run_python("models/ranking.py", *arguments)
-    r_hat, ess = re.findall(r"R-hat (\S+), smallest ESS (\S+)\.", run.output)[0]
-    gap = re.findall(r"by at most (\S+)\.", run.output)[0]
-    return [
-        Row(f"{title}: time", run.cpu_seconds, "s", peak_megabytes=run.peak_megabytes),
-        Row(f"{title}: R-hat", r_hat),
-        Row(f"{title}: ESS", float(ess)),
-        Row(f"{title}: gap", gap),
-        Row(f"{title}: effective draws", float(ess) / run.cpu_seconds, "per s"),
-    ]
+def time_draws(kernel: AutoGibbs | LabelGibbs, args: tuple, draws: int) -> tuple[float, float]:
+    """The seconds of one draw, and those of compilation."""
+    timed = time_kernel(kernel, args, lambda state: state.z["alpha"], draws, draws)
+    return timed.seconds / draws, timed.compile_seconds
+
+
+def iteration_row(title: str, m: Matches, recorded: float) -> Row:
+    def time_iteration(m: Matches) -> tuple[float, float]:
+        return time_draws(LabelGibbs(model, num_sweeps=1), (m, 5, False), 1000)
+
+    seconds, compiling = time_iteration(m)
+    row = Row(f"{title}: whole iteration", 1000 * seconds, "ms", 1000 * recorded, "the author's R")
+    row.recorded, row.compile_seconds, row.peak_megabytes = (
+        True,
+        compiling,
+        harness.peak_megabytes(),
+    )
+    row.tenfold = time_iteration(ten_times(m))[0] / seconds
+    return row
+
+
+class Fit(NamedTuple):
+    title: str
+    file: str | Path
+    tiers: int | None  # None to infer their number, up to the script's limit of 10
+    few_draws: int  # for the figures that are measured apart from the script
+    options: tuple[str, ...] = ()
+
+    def run_script(self) -> harness.Run:
+        tiers = [f"--tiers={self.tiers}"] if self.tiers else []
+        return harness.run_python("models/ranking.py", self.file, *tiers, *self.options)
+
+    def rows(self, run: harness.Run) -> list[Row]:
+        r_hat, ess = re.findall(r"R-hat (\S+), smallest ESS (\S+)\.", run.output)[0]
+        gap = re.findall(r"by at most (\S+)\.", run.output)[0]
+        matches, setting = Matches.from_table(self.file), (self.tiers or 10, self.tiers is None)
+        seconds, compiling = time_draws(AutoGibbs(model), (matches, *setting), self.few_draws)
+        larger, _ = time_draws(AutoGibbs(model), (ten_times(matches), *setting), self.few_draws)
+        with_costs = partial(
+            Row,
+            compile_seconds=compiling,
+            peak_megabytes=run.peak_megabytes,
+            tenfold=larger / seconds,
+        )
+        return [
+            with_costs(f"{self.title}: time", run.cpu_seconds, "s"),
+            Row(f"{self.title}: R-hat", r_hat),
+            Row(f"{self.title}: ESS", float(ess)),
+            Row(f"{self.title}: gap", gap),
+            with_costs(f"{self.title}: effective draws", float(ess) / run.cpu_seconds, "per s"),
+        ]
 
 
 def bradley_terry(winner: np.ndarray, loser: np.ndarray, size: int) -> np.ndarray:
@@ -136,38 +192,50 @@ def held_out(folder: Path) -> list[Row]:
     ]
 
 
-def large() -> list[Row]:
-    title, (table, truth) = "10,000 players, 500,000 games", league(10_000, 500_000)
-    rows = [time_sweep(title, Matches.from_table(table), 20)]
-    with tempfile.TemporaryDirectory() as scratch:
-        table.to_csv(f"{scratch}/games.csv", index=False)
-        options = "--tiers=5", "--samples=200", f"--out={scratch}/tiers.csv"
-        rows += fit(title, f"{scratch}/games.csv", *options)
-        found = read_table(f"{scratch}/tiers.csv")
+def accuracy(title: str, found: pd.DataFrame, truth: np.ndarray) -> list[Row]:
     given = found.filter(like="p_tier").to_numpy(float)
     right = given.argmax(1) == truth[found["player"].to_numpy(int)]
-    rows.append(Row(f"{title}: mean probability of the likeliest tier", given.max(1).mean()))
-    rows.append(Row(f"{title}: share of players for whom it is right", right.mean()))
-    return rows
+    return [
+        Row(f"{title}: mean probability of the likeliest tier", given.max(1).mean()),
+        Row(f"{title}: share of players for whom it is right", right.mean()),
+    ]
+
+
+def all_rows(folder: Path, scratch: Path) -> list[Row]:
+    timing = json.loads((folder / "expected.json").read_text())["timing"]["pomm_author"]
+    arena, games, out = (
+        folder / "chatbot_arena_2024.csv",
+        scratch / "games.csv",
+        scratch / "out.csv",
+    )
+    table, truth = league(*LARGE_LEAGUE)
+    table.to_csv(games, index=False)
+    large_title = "{:,} players, {:,} games".format(*LARGE_LEAGUE)
+    small = Fit("100 players, 4,000 games", folder / "simulated_n100_k5.csv", 5, 200)
+    given = Fit("Chatbot Arena, 1.09 million votes, 5 tiers", arena, 5, 200)
+    inferred = Fit("Chatbot Arena, K inferred up to 10", arena, None, 200)
+    large = Fit(large_title, games, 5, 4, (f"--samples={LARGE_SAMPLES}", f"--out={out}"))
+    # A new process starts with its parent's peak of memory, so the scripts run first.
+    runs = {fit: fit.run_script() for fit in (small, given, inferred, large)}
+
+    matches = Matches.from_table(small.file)
+    return [
+        sweep_row(small.title, matches, 2000),
+        iteration_row(small.title, matches, timing["cpu_seconds_per_sweep"]),
+        *small.rows(runs[small]),
+        *held_out(folder),
+        *given.rows(runs[given]),
+        *inferred.rows(runs[inferred]),
+        sweep_row(large.title, Matches.from_table(table), 20),
+        *large.rows(runs[large]),
+        *accuracy(large.title, read_table(out), truth),
+    ]
 
 
 def main() -> None:
     harness.use_one_core()
-    folder = harness.reference("ranking")
-    timing = json.loads((folder / "expected.json").read_text())["timing"]["pomm_author"]
-    simulated, arena = folder / "simulated_n100_k5.csv", folder / "chatbot_arena_2024.csv"
-    title, matches = "100 players, 4,000 games", Matches.from_table(simulated)
-    rows = [
-        time_sweep(title, matches, 2000),
-        time_iteration(title, matches, timing["cpu_seconds_per_sweep"]),
-        *fit(title, simulated, "--tiers=5"),
-        *held_out(folder),
-        *fit("Chatbot Arena, 1.09 million votes, 5 tiers", arena, "--tiers=5"),
-        *fit("Chatbot Arena, K inferred up to 10", arena),
-        *large(),
-    ]
-    larger = time_sweep("", Matches.from_table(league(1000, 40_000)[0]), 200)
-    rows[0].tenfold = larger.ours / rows[0].ours
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = all_rows(harness.reference("ranking"), Path(scratch))
     harness.report("ranking", "Ranked tiers", METHOD, figures(rows))
 
 
