@@ -33,8 +33,10 @@ whole iteration in R 4.2, so the row to compare it with is our whole iteration: 
 moves of the matrix, its hyperparameters and whole tiers.
 
 The fits are whole runs of `models/ranking.py`, with imports and compilation: 4 chains of 1,000
-warm-up steps and 1,000 draws, or {LARGE_SAMPLES} of each for 10,000 players. R-hat and ESS are those of the
-worst entry of the win matrix. "Gap" is the most by which two chains differ on a player's mean tier.
+warm-up steps and 1,000 draws, or {LARGE_SAMPLES} of each for 10,000 players. R-hat and ESS are
+those of the worst entry of the win matrix. "Gap" is the most by which two chains differ on a
+player's mean tier.
+
 A fit's time includes compilation; the column gives that of one chain, measured apart. Tenfold
 compares a few sweeps or draws with those on ten times the players and the games.
 
