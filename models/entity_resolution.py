@@ -299,7 +299,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--samples", type=int, help="draws to keep from each chain; the default falls with size")
     add("--chains", type=int, default=options.DEFAULT_CHAINS)
     add("--seed", type=int, default=0)
-    add("--no-cache", action="store_true", help="keep no compiled code, which holds coded records")
+    add("--no-cache", action="store_true", help="keep no compiled code on disk")
     add("--distributed", action="store_true", help="join the other tasks of a Slurm job")
     add("--encoding")
     add("--separator")

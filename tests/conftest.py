@@ -31,6 +31,16 @@ def reference():
 
 
 @pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    """Turns on the package's cache on disk, in an empty folder."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    before = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", True)
+    yield tmp_path / "numpyro-partitions"
+    jax.config.update("jax_enable_compilation_cache", before)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64():
         yield

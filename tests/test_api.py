@@ -25,7 +25,7 @@ PUBLIC = {
     """,
     "infer": """
         AutoGibbs Exchange FitResult FitWarning KernelOffer KernelRequest LabelGibbs PartitionGibbs
-        configure fit_ergm fit_erpm fit_trees
+        Posterior configure fit_ergm fit_erpm fit_trees sample
     """,
     "linkage": "Diagnostics Resolution resolve",
     "partitions": """

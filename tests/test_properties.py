@@ -17,6 +17,7 @@ import pytest
 from scipy.special import logsumexp
 
 from numpyro_partitions import data, summary
+from numpyro_partitions._src.base.target import compiling_for
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
 from numpyro_partitions.partitions import enumerate_partitions
@@ -230,6 +231,7 @@ def pairs_with_rules():
         (pairs_with_rules, ["neighbour_gibbs", "neighbour_split_merge"]),
     ],
 )
+@compiling_for("gpu")
 def test_the_blocks_that_only_auto_gibbs_makes_lower_for_cuda(model, blocks):
     kernel = AutoGibbs(model)
     state = jax.eval_shape(lambda key: kernel.init(key, 10, None, (), {}), jax.random.key(0))

@@ -15,6 +15,7 @@ import pytest
 from scipy import stats
 
 from numpyro_partitions import distributions as pdist
+from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions.data import encode_records, read_table
 from numpyro_partitions.infer import AutoGibbs, PartitionGibbs
 from numpyro_partitions.summary import pairwise_scores, to_arviz
@@ -175,6 +176,7 @@ def test_as_a_block_of_numpyros_gibbs():
 @pytest.mark.parametrize(
     ("target", "arguments"), [(model, (RECORDS, PROBS, pdist.ESCNB, None, True)), (mixture, (Y,))]
 )
+@compiling_for("gpu")
 def test_lowers_for_cuda(target, arguments):
     kernel = AutoGibbs(target)
     state = jax.eval_shape(lambda key: kernel.init(key, 10, None, arguments, {}), random.key(0))

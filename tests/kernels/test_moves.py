@@ -10,6 +10,8 @@ import pytest
 
 from numpyro_partitions import distributions as pdist
 from numpyro_partitions._src.base.blocks import log32
+from numpyro_partitions._src.base.target import compiling_for
+from numpyro_partitions._src.kernels import traced_once
 from numpyro_partitions._src.kernels.moves import cluster_pairs, parallel
 from numpyro_partitions.infer import PartitionGibbs
 from tests.exact import LEVEL
@@ -68,9 +70,11 @@ def test_the_quick_logarithm_is_right_to_rounding_error():
 
 
 @pytest.mark.slow
-def test_pair_moves_after_a_warm_up_on_large_clusters():
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_pair_moves_after_a_warm_up_on_large_clusters(platform):
     model = linkage(lambda: pdist.CRP(6, 0.3), 0.6)
-    Trial(PartitionGibbs(model, block_size=2, num_sweeps=1), 5000, warmup=20).assert_invariant()
+    with compiling_for(platform):
+        Trial(PartitionGibbs(model, block_size=2, num_sweeps=1), 5000, warmup=20).assert_invariant()
 
 
 def test_a_move_without_its_hastings_term_fails(monkeypatch):
@@ -79,23 +83,28 @@ def test_a_move_without_its_hastings_term_fails(monkeypatch):
         return proposal._replace(log_ratio=jnp.zeros_like(proposal.log_ratio))
 
     monkeypatch.setitem(parallel.PAIR_MOVES, "split_merge", broken)
+    # Neither may a kept trace hide the fault, nor this one be kept.
+    monkeypatch.setattr(traced_once, "_jitted", traced_once._jitted.__wrapped__)
     assert Trial(PartitionGibbs(linkage(), moves=["split_merge"])).invariance_p() < LEVEL**2
 
 
-def test_default_moves_reach_the_posterior_with_missing_values():
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_default_moves_reach_the_posterior_with_missing_values(platform):
     records = np.where(np.eye(6, 3, k=-1) + np.eye(6, 3, k=-3), -1, RECORDS)
     records[5] = -1
     model = linkage(lambda: pdist.ESCD(6, 2.0, 0.5, 3.0), np.array([0.1, 0.4, 1.0]), records)
-    trial = Trial(PartitionGibbs(model), chains=5000)
-    trial.assert_invariant(1)
-    trial.assert_converges()
+    with compiling_for(platform):
+        trial = Trial(PartitionGibbs(model), chains=5000)
+        trial.assert_invariant(1)
+        trial.assert_converges()
 
 
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_clusters_larger_than_a_block_are_built():
     model = linkage(lambda: pdist.CRP(6, 0.1, 0.3), 0.6)
-    trial = Trial(PartitionGibbs(model, block_size=2, num_sweeps=1), chains=2000)
+    kernel = PartitionGibbs(model, moves=parallel.NAMES, block_size=2, num_sweeps=1)
+    trial = Trial(kernel, chains=2000)
     assert trial.probs[0] > 0.1
     trial.assert_converges(200)
 

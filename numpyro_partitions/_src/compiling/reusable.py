@@ -40,12 +40,16 @@ class Reusable(Generic[Result]):
     """Calls a function of pytrees as compiled code. While JAX is tracing, it is `jax.jit`.
 
     :param runs_once: whether the code runs too briefly to be worth optimising.
+    :param on_disk: whether the code may be kept on disk.
     """
 
-    def __init__(self, function: Callable[..., Result], runs_once: bool = False) -> None:
+    def __init__(
+        self, function: Callable[..., Result], runs_once: bool = False, on_disk: bool = True
+    ) -> None:
         self._function = function
         self._nested = jax.jit(function)
         self._runs_once = runs_once
+        self._on_disk = on_disk
         self._by_types: dict[object, Callable[..., Result]] = {}
 
     def __call__(self, *args: PyTree) -> Result:
@@ -59,7 +63,7 @@ class Reusable(Generic[Result]):
         types = layout, *map(jax.typeof, leaves)
         if types not in self._by_types:
             traced, shapes = jax.make_jaxpr(self._function, return_shape=True)(*args)
-            self._by_types[types] = compile_traced(traced, shapes, self._runs_once)
+            self._by_types[types] = _prepared(traced, shapes, self._runs_once, self._on_disk)
         return self._by_types[types]
 
 
@@ -68,7 +72,7 @@ def run_now(function: Callable[[], Result]) -> Result | None:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         return None
-    return compile_traced(traced, shapes, runs_once=True)()
+    return _prepared(traced, shapes, runs_once=True, on_disk=True)()
 
 
 def is_traced(inputs: PyTree) -> bool:
@@ -77,10 +81,12 @@ def is_traced(inputs: PyTree) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((inputs, fresh_array)))
 
 
-def compile_traced(traced: AnyJaxpr, shapes: PyTree, runs_once: bool) -> Callable[..., PyTree]:
+def _prepared(
+    traced: AnyJaxpr, shapes: PyTree, runs_once: bool, on_disk: bool
+) -> Callable[..., PyTree]:
     """The function that `jax.make_jaxpr(..., return_shape=True)` has traced, ready to call."""
     form = Form(traced)
-    code = _find_or_compile(traced, form, compiler_options(runs_once))
+    code = _find_or_compile(traced, form, compiler_options(runs_once), on_disk)
     with jax.core.eval_context():  # the data are real arrays, even while chains are traced
         # JAX converts a NumPy array only once while the result is in use, and would then miss a
         # change that the user makes in place. So we keep copies.
@@ -99,10 +105,10 @@ def _copy_to_device(value: NumpyOrJax) -> Array:
     return jax.device_put(np.array(value, jax.typeof(value).dtype))
 
 
-def _find_or_compile(traced: AnyJaxpr, form: Form, options: Options) -> Compiled:
+def _find_or_compile(traced: AnyJaxpr, form: Form, options: Options, on_disk: bool) -> Compiled:
     name = repr([form.digest, options, describe_setting()])
     if name not in _kept:
-        is_storable = not form.holds_arrays and not form.objects
+        is_storable = on_disk and not form.holds_arrays and not form.objects
         code = STORE.load(name) if is_storable else None
         if code is None:
             code = _compile(traced, form, options)

@@ -79,11 +79,12 @@ class PairSampler:
         self._known_labels = self._link_rules().known_labels
         self._model = partial(pair_model, num_items, self.pairs, prior=prior, rules=self._rules)
         self._prior = Program(sample_partition, (num_items, prior), {})
-        self._first_parameters = Reusable(self._trace_first_parameters)
+        # `resolve` promises to write nothing, so the compiled code stays in memory.
+        self._first_parameters = Reusable(self._trace_first_parameters, on_disk=False)
         any_key = np.zeros(_KEY_WORDS, np.uint32)
         self.parameter_names = sorted(jax.eval_shape(self._trace_first_parameters, any_key))
-        self._graph = Reusable(self._trace_graph)
-        self._draw = Reusable(self._trace_draw)
+        self._graph = Reusable(self._trace_graph, on_disk=False)
+        self._draw = Reusable(self._trace_draw, on_disk=False)
 
     def start(self, seed: int, labels: ArrayLike | None = None) -> ChainState:
         """A chain at `labels` or, by default, with only the known matches joined."""

@@ -1,7 +1,10 @@
 """One call from a model to its posterior."""
 
 from collections.abc import Sequence
+import copy
 from dataclasses import replace
+import gc
+import inspect
 from numbers import Integral
 import time
 from typing import Any
@@ -13,7 +16,7 @@ import numpy as np
 from numpyro.util import is_prng_key
 
 from numpyro_partitions._src.base.checks import check_count, check_positive, check_values
-from numpyro_partitions._src.base.types import GivenValues, Model, PyTree
+from numpyro_partitions._src.base.types import GivenValues, Model, ModelArgs, ModelKwargs, PyTree
 from numpyro_partitions._src.kernels.auto import AutoGibbs
 from numpyro_partitions._src.runs.chains import Chains, start_chains
 from numpyro_partitions._src.runs.collecting import Collector
@@ -74,7 +77,8 @@ def sample(
     >>> sample(model, y, progress_bar=False).point_estimate().tolist()
     [0, 0, 0, 1, 1, 1]
     """
-    kernel = model if isinstance(model, AutoGibbs) else AutoGibbs(model)
+    # A copy has no plan from an earlier run, which could not know of a changed global.
+    kernel = copy.copy(model) if isinstance(model, AutoGibbs) else AutoGibbs(model)
     num_warmup = check_count("num_warmup", num_warmup, minimum=0)
     thinning = check_count("thinning", thinning)
     num_kept = check_count("num_samples", num_samples, minimum=thinning) // thinning
@@ -82,10 +86,12 @@ def sample(
     _check_options(max_rhat, max_seconds, chain_method, extra_fields)
     max_kept = max(check_count("max_draws", max_draws), num_kept) if until_converged else num_kept
     deadline = time.monotonic() + (max_seconds or np.inf)
-    if args and _is_typed_key(args[0]):
-        raise ValueError("The model's arguments come first. Give the random key as `key=...`.")
+    _check_arguments(kernel.model, args, kwargs)
     # The result keeps the arguments, and must not change if the user goes on to edit an array.
-    args, kwargs = jax.tree.map(_own_copy, (args, kwargs), is_leaf=_is_foreign)
+    args, kwargs = _own_copy((args, kwargs))
+    # JAX converts a NumPy array only once while the result exists. An earlier run's garbage would
+    # so hide that the user has since edited an array that the model closes over.
+    gc.collect()
 
     starts = start_chains(kernel, _as_key(key), num_warmup, given, args, kwargs)
     chains = Chains(kernel, starts, args, kwargs, extra_fields=extra_fields, method=chain_method)
@@ -143,6 +149,17 @@ def _check_options(
         raise ValueError(f"`extra_fields` must be a list of names, such as [{extra_fields!r}].")
 
 
+def _check_arguments(model: Model, args: ModelArgs, kwargs: ModelKwargs) -> None:
+    try:
+        inspect.signature(model, follow_wrapped=False).bind(*args, **kwargs)
+    except TypeError as error:
+        has_key_first = bool(args) and _is_typed_key(args[0])
+        cure = "Give the random key as `key=...`." if has_key_first else "Check their names."
+        raise ValueError(
+            f"The arguments that are not options of `sample` do not fit the model: {error}. {cure}"
+        ) from None
+
+
 def _for_each_chain(
     init_params: GivenValues | Sequence[GivenValues] | None, num_chains: int
 ) -> Sequence[GivenValues | None]:
@@ -168,12 +185,10 @@ def _is_typed_key(value: object) -> bool:
     return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _is_foreign(node: PyTree) -> bool:
-    """Whether to leave it whole. JAX would sort a dictionary, and rebuild other containers."""
-    return type(node) not in (tuple, list)
-
-
 def _own_copy(value: PyTree) -> PyTree:
+    """With NumPy arrays copied. `jax.tree.map` would also put a dictionary in another order."""
     if type(value) is dict:
-        return {name: jax.tree.map(_own_copy, x, is_leaf=_is_foreign) for name, x in value.items()}
+        return {name: _own_copy(entry) for name, entry in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map(_own_copy, value))
     return value.copy() if isinstance(value, np.ndarray) else value

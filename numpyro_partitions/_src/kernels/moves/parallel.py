@@ -66,7 +66,8 @@ def sweeps(
 ) -> Array:
     """The labels after all sweeps of a draw, each being the index of an item in its cluster."""
     proposers = [move for name, move in PAIR_MOVES.items() if name in options.moves]
-    earlier_draws = None if hints is None else hints.partitions
+    # Beside an unblocked sweep, earlier draws would add little to an order but time to compile.
+    earlier_draws = None if hints is None or _is_auxiliary(options) else hints.partitions
     typical_size = jnp.float32(_ASSUMED_SIZE) if hints is None else hints.size
     are_large = _CLUSTERS_PER_BLOCK * typical_size > options.block_size
     for_count, for_sweeps = random.split(key)
@@ -98,8 +99,13 @@ def sweeps(
     return lax.fori_loop(0, _num_sweeps(for_count, are_large, options), sweep, leaders(labels))
 
 
+def _is_auxiliary(options: SweepOptions) -> bool:
+    """Whether pair moves alone are made here, beside an unblocked sweep."""
+    return unblocked.NAME in options.moves and "blocked" not in options.moves
+
+
 def _num_sweeps(key: Array, are_large: Array, options: SweepOptions) -> Array | int:
-    if unblocked.NAME not in options.moves or "blocked" in options.moves:
+    if not _is_auxiliary(options):
         return options.num_sweeps
     is_due = random.uniform(key) < _SHARE_BESIDE_UNBLOCKED
     return jnp.where(are_large, options.num_sweeps, is_due)

@@ -146,7 +146,7 @@ def _add_model(group: Group) -> None:
     group.add_argument(
         "--no-cache",
         action="store_true",
-        help=only + "keep no compiled code, which holds coded records; the other model keeps none",
+        help=only + "keep no compiled code on disk; the other model keeps none",
     )
 
 

@@ -92,7 +92,7 @@ def _resolve(args: argparse.Namespace, settings: Settings, roles: Roles) -> None
     from numpyro_partitions._src.linkage.summary.resolution import describe_outcome
     from numpyro_partitions._src.runs.configuration import configure
 
-    configure(settings.num_chains, cache=not args.no_cache)
+    configure(settings.num_chains, cache=settings.model == "distortion" and not args.no_cache)
     result = solve(problem, settings, show=_show, progress_bar=sys.stderr.isatty())
     try:
         outputs.write(result, problem.truth, _show)

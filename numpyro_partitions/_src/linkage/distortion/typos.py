@@ -1,12 +1,13 @@
-"""Which strings are likely misspellings of which, and which columns hold such strings."""
+"""Which strings are likely misspellings of which, and which columns hold such strings.
+
+RapidFuzz is imported late, since most models never need it.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from rapidfuzz import process
-from rapidfuzz.distance import OSA
 
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.linkage.data.stacking import Table
@@ -73,6 +74,9 @@ def find_typos(records: Records, *, similarity: float = 0.6, max_sources: int = 
     >>> find_typos(records, max_sources=1).sources.tolist()
     [[[0, 1], [1, 0], [2, -1]]]
     """
+    from rapidfuzz import process
+    from rapidfuzz.distance import OSA
+
     if not 0 < similarity <= 1:
         raise ValueError(f"`similarity` must be above 0 and at most 1, not {similarity}.")
     max_sources = check_count("max_sources", max_sources)
@@ -120,6 +124,9 @@ def _similar_pairs(texts: np.ndarray, similarity: float) -> tuple[np.ndarray, np
 
 
 def _among_all(texts: np.ndarray, cutoff: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    from rapidfuzz import process
+    from rapidfuzz.distance import OSA
+
     chunk_size = max(_PAIRS_AT_ONCE // len(texts), 1)
     for start in range(0, len(texts), chunk_size):
         chunk = texts[start : start + chunk_size]
@@ -130,6 +137,9 @@ def _among_all(texts: np.ndarray, cutoff: float) -> Iterator[tuple[np.ndarray, n
 
 def _within_windows(texts: np.ndarray, cutoff: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """One edit leaves a string's first or second half intact, so sort forwards and backwards."""
+    from rapidfuzz import process
+    from rapidfuzz.distance import OSA
+
     backwards = np.array([text[::-1] for text in texts], object)
     for order in np.argsort(texts), np.argsort(backwards):
         for gap in range(1, _WINDOW + 1):
