@@ -1,6 +1,7 @@
 """Code that is compiled for one function must serve another only if they differ in data alone."""
 
 from functools import partial
+import gc
 import os
 import zlib
 
@@ -91,6 +92,7 @@ def test_an_array_that_is_changed_in_place_is_read_again():
     earlier = Reusable(lambda x: x + data)
     earlier(X)
     data[:] = 7
+    gc.collect()
     np.testing.assert_array_equal(Reusable(lambda x: x + data)(X), X + 7)
 
 

@@ -16,7 +16,9 @@ CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint
 
 def opened(function: AnyJaxpr) -> tuple[Jaxpr, Sequence[NumpyOrJax]]:
     """The operations, and the arrays that the function closed over."""
-    return getattr(function, "jaxpr", function), getattr(function, "consts", ())
+    if isinstance(function, ClosedJaxpr):
+        return function.jaxpr, function.consts
+    return function, ()
 
 
 def called(equation: JaxprEqn) -> AnyJaxpr:

@@ -8,6 +8,7 @@ Tracing is never skipped, so an edit to a model, or to a global that it reads, i
 
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -62,7 +63,9 @@ class Reusable(Generic[Result]):
         leaves, layout = jax.tree.flatten(args)
         types = layout, *map(jax.typeof, leaves)
         if types not in self._by_types:
-            traced, shapes = jax.make_jaxpr(self._function, return_shape=True)(*args)
+            # JAX keeps a trace, with its data, for as long as the traced function exists.
+            short_lived = partial(self._function)
+            traced, shapes = jax.make_jaxpr(short_lived, return_shape=True)(*args)
             self._by_types[types] = _prepared(traced, shapes, self._runs_once, self._on_disk)
         return self._by_types[types]
 

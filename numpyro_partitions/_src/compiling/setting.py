@@ -5,13 +5,15 @@ import hashlib
 import os
 from pathlib import Path
 import platform
+from typing import Any
 
 import jax
 import numpy as np
 
 from numpyro_partitions._src.base.target import default_device
 
-Options = dict[str, int | bool]
+#: JAX takes integers too, though its annotations say otherwise.
+Options = dict[str, Any]
 
 
 def compiler_options(runs_once: bool = False) -> Options:

@@ -35,10 +35,13 @@ class Store:
             if (folder := self._folder()) is None:
                 return None
             path = _path(folder, name)
-            parts = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks its checksum
+            content = zlib.decompress(path.read_bytes())  # which checks a checksum
+            code, inputs, outputs = pickle.loads(content)
             path.touch()
             device = default_device()
-            return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, device.client, [device]
+            )
         except (OSError, RuntimeError, KeyError, ValueError, zlib.error, *_UNREADABLE):
             return None
 

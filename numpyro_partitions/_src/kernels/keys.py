@@ -64,9 +64,9 @@ def _seed(seed: Array) -> Array:
         return _as_words(seed.astype(jnp.uint64))
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: Array | int) -> Array:
     with jax.enable_x64():
-        negative = ~data.astype(jnp.uint32).astype(jnp.uint64)  # -1 - data
+        negative = ~jnp.asarray(data, jnp.uint32).astype(jnp.uint64)  # -1 - data
         return _as_words(_hash(key, negative))
 
 

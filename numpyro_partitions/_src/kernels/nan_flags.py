@@ -46,12 +46,12 @@ class NanFlags:
     def tree_unflatten(cls, names: tuple[Names, Names], leaves: Sequence[Array]) -> Self:
         flags = cls(*names, *leaves)
         if _can_be_read(flags.seen):
-            flags.warn()
+            flags.warn_of(flags.seen)
         return flags
 
-    def warn(self) -> None:
-        """Warn of each flag that is raised in any chain."""
-        by_chain = np.asarray(self.seen).reshape(-1, len(self.scored))
+    def warn_of(self, seen: Array | np.ndarray) -> None:
+        """Warn of each flag in `seen` that is raised in any chain."""
+        by_chain = np.asarray(seen).reshape(-1, len(self.scored))
         for index in np.flatnonzero(by_chain.any(0)):
             site = self.scored[index]
             warnings.warn(

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from types import ModuleType
-from typing import Protocol
 import warnings
 
 import jax
@@ -41,11 +40,12 @@ def _is_over_labels(distribution: Distribution) -> bool:
     return isinstance(support, Labels)
 
 
-class HasRun(Protocol):
-    """The result of `infer.sample`, which a later folder defines."""
+class HasRun:
+    """The base class of what `infer.sample` returns, which a later folder defines."""
 
     @property
-    def _run(self) -> "FinishedRun": ...
+    def _run(self) -> "FinishedRun":
+        raise NotImplementedError
 
 
 class FinishedRun:
@@ -54,7 +54,7 @@ class FinishedRun:
     @classmethod
     def of(cls, mcmc: "MCMC | HasRun") -> "FinishedRun":
         """The run that an `MCMC` has made, or that `infer.sample` has returned."""
-        if hasattr(mcmc, "_run"):
+        if isinstance(mcmc, HasRun):
             return mcmc._run
         if not hasattr(mcmc, "get_samples"):
             raise ValueError(

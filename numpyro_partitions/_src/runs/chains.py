@@ -1,7 +1,6 @@
 """Several chains of `AutoGibbs`, which make their draws in step with one another."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -30,7 +29,7 @@ _MAX_STEPS_PER_CALL = 100
 class Draws(NamedTuple):
     """Consecutive draws of all chains. Each array starts with the axes `[chains, draws]`."""
 
-    values: dict[str, np.ndarray]  # of the sites
+    values: dict[str, PyTree]  # of the sites
     extra: dict[str, PyTree]  # fields of the kernel's state, among them "diverging"
 
 
@@ -117,7 +116,7 @@ class Chains:
             return self._states[name].any(0) & ~before[name].any(0)
 
         for name, flags in self._packer.nan_flags.items():
-            replace(flags, seen=is_new(name)).warn()
+            flags.warn_of(is_new(name))
         for site, num_slots in self._plan.slot_limits.items():
             if is_new(f".filled[{site!r}]"):
                 warn_of_full_slots(site, num_slots)

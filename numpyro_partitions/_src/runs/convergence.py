@@ -102,7 +102,7 @@ def check_run(run: FinishedRun, max_rhat: float, min_ess: float) -> Convergence:
 def checked_traces(run: FinishedRun) -> Arrays:
     """The traces that a check reads, but for distances between draws."""
     draws = _read_run(run)
-    traces = {}
+    traces: Arrays = {}
     for name, labels in draws.partitions.items():
         traces |= {f"{name}_{key}": trace for key, trace in _traces_of_sizes(labels).items()}
     return traces | {name: trace.astype(float) for name, trace in draws.numbers.items()}
@@ -187,10 +187,10 @@ def _read(source: MCMC | HasRun | ArrayInput) -> _Draws:
     if is_arviz(source) or isinstance(source, dict):
         raise ValueError(
             "`check_convergence` reads the model to tell partitions from parameters, so pass the "
-            '`MCMC` object itself. For one partition alone, pass `idata.partitions["z"]` or '
-            '`mcmc.get_samples(group_by_chain=True)["z"]`.'
+            "result of `infer.sample` or the `MCMC` object itself. For one partition alone, pass "
+            '`idata.partitions["z"]` or `mcmc.get_samples(group_by_chain=True)["z"]`.'
         )
-    if hasattr(source, "get_samples"):
+    if isinstance(source, HasRun) or hasattr(source, "get_samples"):
         return _read_run(FinishedRun.of(source))
     return _Draws(partitions={"z": np.array(as_draws(source), copy=None, ndmin=3)})
 

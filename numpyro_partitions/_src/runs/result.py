@@ -10,7 +10,7 @@ from numpyro_partitions._src.base.types import ModelArgs, ModelKwargs, PyTree
 from numpyro_partitions._src.kernels.auto import AutoGibbs
 from numpyro_partitions._src.posterior.estimate import point_estimate
 from numpyro_partitions._src.posterior.inference_data import to_arviz
-from numpyro_partitions._src.posterior.run import FinishedRun
+from numpyro_partitions._src.posterior.run import FinishedRun, HasRun
 from numpyro_partitions._src.runs.chains import Draws
 from numpyro_partitions._src.runs.convergence import Convergence, checked_traces
 
@@ -23,7 +23,7 @@ _MAX_ROWS = 12
 _INTERVAL = (0.025, 0.975)
 
 
-class Posterior:
+class Posterior(HasRun):
     """The result of :func:`sample`. Print it for a summary and a verdict on convergence.
 
     The functions of :mod:`~numpyro_partitions.summary` that take an `MCMC` take this too.

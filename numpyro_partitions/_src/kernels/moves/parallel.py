@@ -6,7 +6,7 @@ order. The *pair moves* act on the clusters of two items that are near one anoth
 *Hints* are what warm-up has learnt: some earlier draws, and the typical size of a cluster.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array, lax, random
@@ -50,7 +50,7 @@ _EARLY_PART = 8
 class SweepOptions(NamedTuple):
     """What to do in one draw."""
 
-    moves: Collection[str]  # the moves to make; only those in `NAMES` are made here
+    moves: tuple[str, ...]  # the moves to make; only those in `NAMES` are made here
     num_sweeps: int
     block_size: int
     num_warmup: int
