@@ -12,6 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import NUTS, DiscreteHMCGibbs
+from numpyro.infer.util import initialize_model
 
 from benchmarks import harness
 from benchmarks.kernels import Timed, ess, time_kernel
@@ -29,12 +30,12 @@ class Lengths(NamedTuple):
     warmup: int
     draws: int
     larger_warmup: int  # on ten times the data
-    larger_draws: int
+    larger_draws: int  # 0 to leave that run out
 
 
 OURS = Lengths(500, 20_000, 200, 400)
-GIBBS = Lengths(200, 400, 1, 1)
-MARGINAL = Lengths(500, 3_000, 50, 50)
+GIBBS = Lengths(100, 300, 1, 1)
+MARGINAL = Lengths(500, 3_000, 0, 0)
 #: A smaller ESS is too uncertain to divide by.
 LEAST_ESS = 100
 METHOD = f"""
@@ -49,8 +50,9 @@ Each runs one chain. Effective draws are those of the number of occupied cluster
 The ratio is of effective draws per second. It is left out for an ESS under {LEAST_ESS}, which is
 itself only a rough figure.
 
-Tenfold compares the cost of a draw. On ten times the data the baselines get only a few draws and
-little warm-up, so theirs is rough. Each sampler runs in a process of its own.
+Tenfold compares the cost of a draw. That of `DiscreteHMCGibbs` is from one draw, and so is rough.
+For marginalised NUTS it compares one gradient, which leaves out any growth in the number of steps.
+Each sampler runs in a process of its own.
 
 In the second table, a sweep of our sampler includes two proposals to split or merge. The Lorenz
 mixtures are compared with the same mixtures under a CRP. Both priors are those of
@@ -151,6 +153,13 @@ def marginalised_nuts(copies: int, warmup: int, draws: int) -> Timed:
     return time_kernel(nuts, args, draw_count, warmup, draws)
 
 
+def gradient_seconds(copies: int) -> float:
+    """The cost of one gradient of the marginalised model."""
+    model = initialize_model(jax.random.key(0), sticks, model_args=(separate_points(copies), True))
+    gradient = jax.jit(jax.grad(model.potential_fn))
+    return harness.measure(lambda: gradient(model.param_info.z), repeats=101).seconds
+
+
 def under_prior(name: str, prior: str, copies: int, warmup: int, draws: int) -> Timed:
     model, data = MIXTURES[name]
     return time_kernel(AutoGibbs(model), (data(copies), prior, 3.0, 0.25), traces, warmup, draws)
@@ -159,7 +168,7 @@ def under_prior(name: str, prior: str, copies: int, warmup: int, draws: int) -> 
 class Measured(NamedTuple):
     run: Timed
     peak_megabytes: float
-    tenfold: float
+    tenfold: float | None
 
     @property
     def milliseconds(self) -> float:
@@ -175,6 +184,8 @@ def measure_here(sampler: Sampler, lengths: Lengths) -> Measured:
     harness.use_one_core()
     run = sampler(1, lengths.warmup, lengths.draws)
     memory = harness.peak_megabytes()
+    if not lengths.larger_draws:
+        return Measured(run, memory, None)
     larger = sampler(10, lengths.larger_warmup, lengths.larger_draws)
     tenfold = (larger.seconds / lengths.larger_draws) / (run.seconds / lengths.draws)
     return Measured(run, memory, tenfold)
@@ -254,7 +265,10 @@ def main() -> None:
     rows = [ours.row("Sweep, n = 1,000", ours.milliseconds, "ms")]
     for name in MIXTURES:
         rows += lorenz_against_crp(name)
+    # This process computes last, since a new one starts with its parent's peak of memory.
     rows += [lorenz_draw(1000, 98.7), lorenz_draw(1_000_000, 207.7)]
+    gradient_growth = gradient_seconds(10) / gradient_seconds(1)
+    samplers["Marginalised NUTS"] = samplers["Marginalised NUTS"]._replace(tenfold=gradient_growth)
     tables = samplers_table(samplers), figures(rows)
     harness.report("mixtures", "Mixtures and Lorenz-IP", METHOD, *tables)
 
