@@ -9,6 +9,8 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 from benchmarks.harness import cpu_time
+from numpyro_partitions._src.runs.chains import Chains, start_chains
+from numpyro_partitions.infer import AutoGibbs
 
 
 class Timed(NamedTuple):
@@ -38,6 +40,29 @@ def time_kernel(
         seconds += spent
         parts.append(part)
     return Timed(compile_seconds, seconds, jax.tree.map(lambda *x: np.concatenate(x), *parts))
+
+
+def time_chains(
+    kernel: AutoGibbs, args: tuple, record: Callable[[Any], Any], warmup: int, draws: int
+) -> Timed:
+    """Run one chain as `infer.sample` does. `record` is given arrays `[chains, draws, ...]`."""
+
+    def prepare() -> Chains:
+        starts = start_chains(kernel, jax.random.key(0), warmup, [None], args, {})
+        chains = Chains(kernel, starts, args, {})
+        chains.advance(0)
+        return chains
+
+    compile_seconds, chains = cpu_time(prepare)
+    advance(chains, warmup, record)
+    seconds, parts = cpu_time(lambda: advance(chains, draws, record))
+    return Timed(compile_seconds, seconds, np.concatenate(parts, axis=1))
+
+
+def advance(chains: Chains, count: int, record: Callable[[Any], Any] = len) -> list:
+    """Make `count` draws, and record each batch of them."""
+    sizes = [min(chains.max_steps, count - done) for done in range(0, count, chains.max_steps)]
+    return [record(chains.advance(size).values) for size in sizes]
 
 
 def ess(trace: Any) -> float:

@@ -7,6 +7,8 @@ import re
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 NAMES = (
+    "startup",
+    "devices",
     "linkage",
     "entity_resolution",
     "real_files",

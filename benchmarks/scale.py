@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import harness, page
-from benchmarks.entity_resolution import simulate
 from benchmarks.page import Cell
 from benchmarks.real_files import ScriptRun
+from benchmarks.records import simulate
 
 WARMUP, SAMPLES = 60, 30
 METHOD = f"""

@@ -8,19 +8,16 @@ import argparse
 import importlib.util
 import sys
 from typing import NamedTuple
+import warnings
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC
 import pandas as pd
 
-from numpyro_partitions import data, plot, summary
+from numpyro_partitions import data, infer, plot, summary
 import numpyro_partitions.distributions as pdist
-from numpyro_partitions.infer import AutoGibbs, configure
 
-CHAINS = 4
 WARMUP = 300
 LEAST_SAMPLES = 20
 PENGUIN_MEASURES = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
@@ -112,18 +109,21 @@ def choose_columns(table: pd.DataFrame, named: list[str], truth: str | None) -> 
 def cluster(args: argparse.Namespace) -> None:
     data.check_outputs([args.out], [args.file], figure=args.plot)
     rows, points, truth = load(args)
-    mcmc = MCMC(
-        AutoGibbs(model),
+    result = infer.sample(
+        model,
+        points.to_numpy(),
+        args.prior,
+        args.clusters,
+        args.gini,
+        key=args.seed,
         num_warmup=WARMUP,
         num_samples=args.samples,
-        num_chains=CHAINS,
-        progress_bar=False,
+        progress_bar=sys.stderr.isatty(),
     )
-    mcmc.run(jax.random.key(args.seed), points.to_numpy(), args.prior, args.clusters, args.gini)
-    draws = mcmc.get_samples()["z"]
-    labels = summary.point_estimate(draws)
+    draws = result.get_samples()["z"]
+    labels = result.point_estimate()
 
-    print(summary.check_convergence(mcmc))
+    print(result.convergence)
     print(summary.compare_partitions({"posterior": draws}).droplevel("draws").round(2))
     print(points.groupby(labels).mean().round(2).assign(size=np.bincount(labels)))
     if truth:
@@ -178,7 +178,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = parse_arguments()
-    configure(CHAINS)
+    warnings.filterwarnings("ignore", "Not converged")  # the verdict is printed anyway
     try:
         cluster(args)
     except (ImportError, OSError, ValueError) as error:

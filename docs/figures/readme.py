@@ -15,7 +15,8 @@ def main() -> None:
     readme = (HERE.parents[1] / "README.md").read_text(encoding="utf-8")
     run: dict = {}
     exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], run)
-    points, draws, labels = run["points"], run["draws"], run["labels"]
+    points, labels = run["points"], run["labels"]
+    draws = run["result"].get_samples()["z"]
 
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 2.8), layout="constrained")
     confidence = summary.confidence(draws, labels)

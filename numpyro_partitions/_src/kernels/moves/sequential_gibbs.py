@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from numpyro_partitions._src.analysis.conditional import Conditional
 from numpyro_partitions._src.base.loops import fused, put, take, when
 from numpyro_partitions._src.base.partition import Factors
+from numpyro_partitions._src.base.target import for_cpu
 from numpyro_partitions._src.kernels.moves.factors import log_join
 from numpyro_partitions._src.kernels.moves.residual import Residual, residual_of
 from numpyro_partitions._src.kernels.moves.statistics import SIZE, Statistics
@@ -27,6 +28,8 @@ from numpyro_partitions._src.kernels.moves.statistics import SIZE, Statistics
 #: Labels are scored in chunks of this many, and only the chunks in use. So the cost follows the
 #: highest label in use, and the number of clusters needs no cap.
 _CHUNK = 8
+#: An accelerator pays for each step and hardly for its width, so its chunks are up to this wide.
+_WIDE_CHUNK = 256
 
 
 class _State(NamedTuple):
@@ -62,7 +65,7 @@ def sequential_gibbs(
     sweep = _Sweep(conditional, factors)
     slot_log_probs = conditional.slot_log_probs
     if slot_log_probs is not None:
-        padding = sweep.max_chunks * _CHUNK - slot_log_probs.shape[1]
+        padding = sweep.max_chunks * sweep.chunk - slot_log_probs.shape[1]
         slot_log_probs = jnp.pad(slot_log_probs, [(0, 0), (0, padding)])
     state = sweep.start(labels, residual)
     uniforms = random.uniform(key, (labels.size, 2))
@@ -83,16 +86,17 @@ class _Sweep:
         self.factors = factors
         self.statistics = Statistics(conditional)
         self.num_labels = conditional.num_slots or conditional.prior.num_items
-        self.max_chunks = (self.num_labels + _CHUNK - 1) // _CHUNK
+        self.chunk = _CHUNK if for_cpu() else min(self.num_labels, _WIDE_CHUNK)
+        self.max_chunks = (self.num_labels + self.chunk - 1) // self.chunk
         self.log_join = log_join(factors)
 
     def start(self, labels: Array, residual: Residual | None) -> _State:
-        totals = jax.ops.segment_sum(self.statistics.rows, labels, self.max_chunks * _CHUNK)
+        totals = jax.ops.segment_sum(self.statistics.rows, labels, self.max_chunks * self.chunk)
         sizes = totals[:, SIZE].astype(jnp.int32)
         if self.conditional.num_slots:
             num_chunks = jnp.int32(self.max_chunks)  # each empty slot is an option of its own
         else:
-            num_chunks = labels.max() // _CHUNK + 1
+            num_chunks = labels.max() // self.chunk + 1
         num_clusters = jnp.sum(sizes > 0, dtype=jnp.int32)
         return _State(totals, jnp.zeros(len(totals)), num_clusters, num_chunks, residual)
 
@@ -107,9 +111,9 @@ class _Sweep:
         num_clusters = state.num_clusters - (num_left == 0)
 
         # Use enough chunks to have an empty label among them.
-        num_chunks = jnp.maximum(state.num_chunks, num_clusters // _CHUNK + 1)
+        num_chunks = jnp.maximum(state.num_chunks, num_clusters // self.chunk + 1)
         num_chunks = num_chunks.clip(max=self.max_chunks)
-        num_options = jnp.minimum(num_chunks * _CHUNK, self.num_labels)
+        num_options = jnp.minimum(num_chunks * self.chunk, self.num_labels)
         state = _State(totals, state.scores, num_clusters, num_chunks, state.residual)
         scores = self._score(state, item, num_options)
         label = _draw(scores, for_draw, num_options, fallback=item.label)
@@ -130,14 +134,14 @@ class _Sweep:
         log_share_of_new = take(self.factors.log_open, state.num_clusters) - jnp.log(num_empty)
 
         def score_chunk(chunk: Array, so_far: _Scores) -> _Scores:
-            first = chunk * _CHUNK
-            totals = lax.dynamic_slice_in_dim(state.totals, first, _CHUNK)
+            first = chunk * self.chunk
+            totals = lax.dynamic_slice_in_dim(state.totals, first, self.chunk)
             sizes = totals[:, SIZE].astype(jnp.int32)
             scores = self.log_join[sizes] + jnp.where(sizes == 0, log_share_of_new, 0.0)
             scores += jax.vmap(self.statistics.log_gain, (0, None))(totals, item.row)
             if item.slot_log_probs is not None:
-                scores += lax.dynamic_slice_in_dim(item.slot_log_probs, first, _CHUNK)
-            is_option = (first + jnp.arange(_CHUNK) < num_options) & ~jnp.isnan(scores)
+                scores += lax.dynamic_slice_in_dim(item.slot_log_probs, first, self.chunk)
+            is_option = (first + jnp.arange(self.chunk) < num_options) & ~jnp.isnan(scores)
             scores = jnp.where(is_option, scores, -jnp.inf)
             top = jnp.maximum(so_far.top, scores.max())
             mass = so_far.mass * jnp.exp(so_far.top - top) + jnp.exp(scores - top).sum()
@@ -146,7 +150,8 @@ class _Sweep:
 
         lowest = jnp.asarray(jnp.finfo(self.log_join.dtype).min)
         nothing = _Scores(state.scores, lowest, jnp.zeros_like(lowest))
-        return lax.fori_loop(0, state.num_chunks, score_chunk, nothing)
+        num_chunks = state.num_chunks if self.max_chunks > 1 else 1
+        return lax.fori_loop(0, num_chunks, score_chunk, nothing)
 
     def _confirm(
         self, residual: Residual, num_left: Array, num_joined: Array, uniform: Array
@@ -173,6 +178,8 @@ class _Sweep:
 def _draw(scores: _Scores, uniform: Array, num_options: Array, fallback: Array) -> Array:
     """The first label at which the running sum of the weights passes the share `uniform`."""
     threshold = uniform * scores.mass
+    if not for_cpu():
+        return _draw_at_once(scores, threshold, num_options, fallback)
 
     def is_short(progress: tuple[Array, Array]) -> Array:
         count, mass = progress
@@ -185,3 +192,11 @@ def _draw(scores: _Scores, uniform: Array, num_options: Array, fallback: Array) 
     count, mass = lax.while_loop(is_short, add_next, (jnp.int32(0), jnp.zeros_like(scores.top)))
     # Rounding can leave the whole sum just short of the threshold.
     return jnp.where(mass > threshold, count - 1, fallback)
+
+
+def _draw_at_once(scores: _Scores, threshold: Array, num_options: Array, fallback: Array) -> Array:
+    """The same with no loop, whose length would differ among a batch of chains."""
+    is_option = jnp.arange(scores.values.size) < num_options
+    weights = jnp.where(is_option, jnp.exp(scores.values - scores.top), 0.0)
+    has_passed = (jnp.cumsum(weights) > threshold) & (weights > 0)
+    return jnp.where(has_passed.any(), jnp.argmax(has_passed), fallback).astype(fallback.dtype)
