@@ -33,6 +33,8 @@ UNKNOWN = -1  # the annotation of a leaf that has none
 # Gain and loss at duplications and speciations, the two mislabellings, and the root. Labels are
 # taken to be right more often than not, since the data cannot tell that from the reverse.
 LARGEST = np.array([1, 1, 1, 1, 0.5, 0.5, 1])
+# A dense mass matrix makes the posterior of seven numbers nearly round, so short trajectories do.
+POOLED_NUTS = {"dense_mass": True, "max_tree_depth": 3, "target_accept_prob": 0.75}
 
 
 def evolution(forest: Forest, probs: jax.Array | np.ndarray) -> pdist.TreeAnnotations:
@@ -134,7 +136,7 @@ def run_chains(
     kernel = NUTS(
         {"pooled": pooled, "by-class": by_class, "hierarchical": hierarchical}[args.model],
         init_strategy=init_to_value(values={"shared": start}),
-        dense_mass=args.model == "pooled",
+        **(POOLED_NUTS if args.model == "pooled" else {}),
     )
     mcmc = MCMC(
         kernel, num_warmup=WARMUP, num_samples=args.samples, num_chains=CHAINS, progress_bar=False
