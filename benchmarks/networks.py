@@ -7,9 +7,13 @@ import sys
 import tempfile
 
 import numpy as np
+from numpyro.infer import NUTS
+import pandas as pd
 
 from benchmarks import harness
 from benchmarks.page import Row, figures
+from benchmarks.sampler_cost import cost
+from models.small_networks import choose_terms, model
 from numpyro_partitions.data import Networks, read_table
 from numpyro_partitions.infer import fit_ergm
 from numpyro_partitions.summary.networks import support
@@ -23,7 +27,8 @@ of a binary attribute, or the latter of six different ages, which leaves no symm
 
 The hierarchical model is `models/small_networks.py` on the 316 households, with 4 chains of 500
 warm-up steps and 2,000 draws. Its time is that of the whole script, with imports and compilation.
-The effective draws are those of the worst population parameter.
+The effective draws are those of the worst population parameter. "Compile" is that of one chain, and
+"Tenfold" is for a leapfrog step of NUTS on ten copies of the households.
 
 The R figures are for ergm 4.4.0 and ergmito 0.3-2 on one thread of a busy machine; ergmito's
 bootstrap time is scaled up from 30 replicates.
@@ -80,6 +85,12 @@ def supports(recorded: dict) -> list[Row]:
     return [*rows, Row("Refusing 8 directed nodes", harness.cpu_time(refuse)[0], "s")]
 
 
+def ten_copies(networks: Networks) -> Networks:
+    sized = zip(networks.adjacency, networks.sizes, strict=True)
+    matrices = [matrix[:size, :size] for matrix, size in sized]
+    return Networks(matrices * 10, networks.attributes * 10, directed=networks.directed)
+
+
 def fits(recorded: dict) -> list[Row]:
     def row(title: str, call: Callable[[], object], peer: float) -> Row:
         return Row(title, harness.cpu_time(call)[0], "s", peer, "ergmito", recorded=True)
@@ -93,8 +104,7 @@ def fits(recorded: dict) -> list[Row]:
     fit_seconds = recorded["teams31"]["main"]["cpu_seconds"]
     rows = [row("Fit of 31 teams, 4 terms", lambda: fit_ergm(teams, terms), fit_seconds)]
     fit = fit_ergm(teams, terms)
-    matrices = [x[:size, :size] for x, size in zip(teams.adjacency, teams.sizes, strict=True)]
-    many = Networks(matrices * 10, teams.attributes * 10, directed=True)
+    many = ten_copies(teams)
     rows[0].tenfold = (
         harness.cpu_time(lambda: fit_ergm(many, terms))[0]
         / harness.cpu_time(lambda: fit_ergm(teams, terms))[0]
@@ -102,26 +112,46 @@ def fits(recorded: dict) -> list[Row]:
     return [*rows, row("1,000 bootstrap fits of them", fit.bootstrap, 1000 * replicate)]
 
 
-def hierarchical() -> list[Row]:
+def households() -> tuple[pd.DataFrame, pd.DataFrame]:
     folder = harness.reference("ergm")
     nodes, edges = (read_table(folder / f"households_{part}.csv") for part in ("nodes", "edges"))
     nodes = nodes[nodes["included"] == 1]
+    return nodes, edges[edges["net"].isin(nodes["net"])]
+
+
+def print_costs() -> None:
+    """The hierarchical model's seconds of compilation, and its cost on ten times the networks."""
+    harness.use_one_core()
+    networks = Networks.from_tables(*households(), directed=False)
+    terms = choose_terms(directed=False, match=[])
+    small, large = (
+        cost(NUTS(model, max_tree_depth=5), (each, terms, len(terms)), 20)
+        for each in (networks, ten_copies(networks))
+    )
+    print(small.compile_seconds, large.step_seconds / small.step_seconds)
+
+
+def hierarchical(num_samples: int = 2000) -> list[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         files = f"{scratch}/nodes.csv", f"{scratch}/edges.csv"
-        nodes.to_csv(files[0], index=False)
-        edges[edges["net"].isin(nodes["net"])].to_csv(files[1], index=False)
+        for table, file in zip(households(), files, strict=True):
+            table.to_csv(file, index=False)
         run = harness.run_python(
-            "models/small_networks.py", *files, "--undirected", "--samples=2000"
+            "models/small_networks.py", *files, "--undirected", f"--samples={num_samples}"
         )
+    costs = harness.run_python("-m", "benchmarks.networks", "costs").output
+    compile_seconds, tenfold = map(float, costs.split())
+    of_sampler = {"compile_seconds": compile_seconds, "tenfold": tenfold}
+    of_sampler["peak_megabytes"] = run.peak_megabytes
     r_hat, divergences = re.findall(r"Largest R-hat (\S+); (\d+) divergences", run.output)[0]
     table = run.output.split("n_eff")[1].split("Largest")[0].strip().splitlines()[1:]
     effective = min(float(line.split()[-2]) for line in table)
     title = "Hierarchical households"
     return [
-        Row(f"{title}: time", run.cpu_seconds, "s", peak_megabytes=run.peak_megabytes),
+        Row(f"{title}: time", run.cpu_seconds, "s", **of_sampler),
         Row(f"{title}: largest R-hat", r_hat),
         Row(f"{title}: divergences", divergences),
-        Row(f"{title}: effective draws", effective / run.cpu_seconds, "per s"),
+        Row(f"{title}: effective draws", effective / run.cpu_seconds, "per s", **of_sampler),
     ]
 
 
@@ -133,4 +163,9 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    time_support(sys.argv[1]) if sys.argv[1:] else main()
+    if sys.argv[1:] == ["costs"]:
+        print_costs()
+    elif sys.argv[1:]:
+        time_support(sys.argv[1])
+    else:
+        main()

@@ -3,19 +3,24 @@
 from collections.abc import Callable
 import json
 import re
+import sys
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.infer import init_to_value
 import pandas as pd
 
-from benchmarks import harness
+from benchmarks import harness, release
 from benchmarks.page import Row, figures
+from benchmarks.sampler_cost import cost
+from models.team_formation import PRIOR_SD, model
 from numpyro_partitions._src.kernels.moves import general
 from numpyro_partitions._src.teams.chain import run_chain
 from numpyro_partitions.data import read_table
 from numpyro_partitions.distributions import ERPM
-from numpyro_partitions.infer import fit_erpm
+from numpyro_partitions.infer import AutoGibbs, fit_erpm
 from numpyro_partitions.terms import group
 
 METHOD = """
@@ -30,6 +35,9 @@ The reference MLE comes from a separate long simulation.
 
 The posterior is `models/team_formation.py` with its defaults: 4 chains of 200 warm-up steps and
 1,500 draws. Its time is that of the whole script, with imports, compilation, the MLE and checks.
+The baseline is the released script on the released package. "Compile" is that of one chain, and
+"Tenfold" is for a draw early in warm-up; the default inner chain of 600 people is 100 times as
+long. The memory of the moves and of the fit is the peak of the process so far, with imports.
 
 The R figures are for ERPM 0.2.0.9000 on one thread of a busy machine. Its fit was sized to about
 four minutes, and had not converged by then.
@@ -66,7 +74,11 @@ def moves(recorded: dict) -> list[Row]:
         design = ERPM(len(labels), terms, coef, 2, 5).design
         return rate(lambda key, c, z: run_chain(design, c, key, z, steps), steps, coef, labels)
 
-    (small, compile_small), (large, compile_large) = chain(1), chain(10)
+    small, compile_small = chain(1)
+    memory_small = harness.peak_megabytes()
+    large, compile_large = chain(10)
+    memory_large = harness.peak_megabytes()
+    largest, _ = chain(100)
     labels, terms = hackathon()
     weight = ERPM(60, terms, coef, 2, 5).log_weight
     baseline, _ = rate(
@@ -76,17 +88,21 @@ def moves(recorded: dict) -> list[Row]:
     )
     peer = recorded["estimate_ERPM"]["steps_per_cpu_second"]
     speed = {"unit": "per s", "higher_is_better": True}
-    ten = {"tenfold": small / large}
+    of_60 = {"compile_seconds": compile_small, "peak_megabytes": memory_small}
+    of_60["tenfold"] = small / large
+    of_600 = {"compile_seconds": compile_large, "peak_megabytes": memory_large}
+    of_600["tenfold"] = large / largest
     return [
-        Row("Moves, 60 people", small, peer=peer, compile_seconds=compile_small, **R, **speed),
-        Row("Moves, 60 people", small, peer=baseline, peer_name="general move", **speed, **ten),
-        Row("Moves, 600 people", large, compile_seconds=compile_large, **speed),
+        Row("Moves, 60 people", small, peer=peer, **R, **speed, **of_60),
+        Row("Moves, 60 people", small, peer=baseline, peer_name="general move", **speed, **of_60),
+        Row("Moves, 600 people", large, **speed, **of_600),
     ]
 
 
 def fit(recorded: dict) -> list[Row]:
     wanted, peer = recorded["reference_mle"], recorded["estimate_ERPM"]
     seconds, found = harness.cpu_time(lambda: fit_erpm(*hackathon(), 2, 5))
+    memory = harness.peak_megabytes()
 
     def distance(coef: list[float]) -> float:
         return np.max(np.abs(np.subtract(coef, wanted["coef"])) / wanted["se"])
@@ -95,7 +111,7 @@ def fit(recorded: dict) -> list[Row]:
     peer_ratio = np.abs(peer["convergence_ratios_reported"]).max()
     ours, reference = f"{found.log_likelihood:.2f}", f"{wanted['loglik']:.2f}"
     return [
-        Row("Fit: time", seconds, "s", peer["cpu_seconds"], **R),
+        Row("Fit: time", seconds, "s", peer["cpu_seconds"], peak_megabytes=memory, **R),
         Row(
             "Fit: largest distance from the reference, in SE",
             distance(found.coef),
@@ -129,27 +145,74 @@ def exact() -> list[Row]:
     return [row(title, *case) for title, case in cases.items()]
 
 
-def posterior() -> list[Row]:
+def recorded_figures() -> dict:
+    return json.loads((harness.reference("erpm") / "expected.json").read_text())["hackathon"]
+
+
+def print_costs() -> None:
+    """The exchange algorithm's seconds of compilation, and its cost on ten times the people."""
+    harness.use_one_core()
+    coef = np.array(recorded_figures()["reference_mle"]["coef"])
+
+    def of(copies: int, num_draws: int) -> tuple[float, float]:
+        kernel = AutoGibbs(model, init_strategy=init_to_value(values={"coef": coef}))
+        return cost(kernel, (*hackathon(copies), np.full(coef.size, PRIOR_SD), (2, 5)), num_draws)
+
+    (compile_seconds, small), (_, large) = of(1, 20), of(10, 1)
+    print(compile_seconds, large / small)
+
+
+class Posterior(NamedTuple):
+    """What a run of the script says."""
+
+    seconds: float
+    effective: float
+    r_hat: str
+    autocorrelation: str
+
+    @classmethod
+    def of(cls, run: harness.Run) -> "Posterior":
+        table = run.output.split("n_eff")[1].split("After")[0].strip().splitlines()[1:]
+        effective, r_hat = np.array([line.split()[-2:] for line in table], float).T
+        memory = re.findall(r"largest autocorrelation is (\S+)", run.output)[0]
+        return cls(run.cpu_seconds, effective.min(), f"{r_hat.max():.2f}", memory)
+
+
+def posterior(*options: str) -> list[Row]:
     people, ties = (harness.reference("erpm") / f"hackathon_{x}.csv" for x in ("nodes", "ties"))
-    run = harness.run_python("models/team_formation.py", people, "--ties", ties)
-    table = run.output.split("n_eff")[1].split("After")[0].strip().splitlines()[1:]
-    effective, r_hat = np.array([line.split()[-2:] for line in table], float).T
-    memory = re.findall(r"largest autocorrelation is (\S+)", run.output)[0]
+    arguments = "models.team_formation", people, "--ties", ties, *options
+    run = harness.run_python("-m", *arguments)
+    ours, old = Posterior.of(run), Posterior.of(release.run_module(*arguments))
+    costs = harness.run_python("-m", "benchmarks.teams", "costs").output
+    compile_seconds, tenfold = map(float, costs.split())
+
+    def row(title: str, ours: float | str, old: float | str, unit: str = "", **more: object) -> Row:
+        return Row(f"Posterior: {title}", ours, unit, old, release.NAME, **more)
+
+    of_sampler = {"compile_seconds": compile_seconds, "tenfold": tenfold}
+    of_sampler["peak_megabytes"] = run.peak_megabytes
+    rates = ours.effective / ours.seconds, old.effective / old.seconds
     return [
-        Row("Posterior: time", run.cpu_seconds, "s", peak_megabytes=run.peak_megabytes),
-        Row("Posterior: smallest effective sample size", effective.min()),
-        Row("Posterior: effective draws", effective.min() / run.cpu_seconds, "per s"),
-        Row("Posterior: largest R-hat", f"{r_hat.max():.2f}"),
-        Row("Posterior: largest autocorrelation across the inner chain", memory),
+        row("effective draws", *rates, "per s", higher_is_better=True, **of_sampler),
+        row("time", ours.seconds, old.seconds, "s", **of_sampler),
+        row("smallest effective sample size", ours.effective, old.effective),
+        row("largest R-hat", ours.r_hat, old.r_hat),
+        row(
+            "largest autocorrelation across the inner chain",
+            ours.autocorrelation,
+            old.autocorrelation,
+        ),
     ]
 
 
 def main() -> None:
     harness.use_one_core()
-    recorded = json.loads((harness.reference("erpm") / "expected.json").read_text())["hackathon"]
-    rows = [*fit(recorded), *moves(recorded), *exact(), *posterior()]
+    recorded = recorded_figures()
+    # First, since a child's peak memory counts that of the process which started it.
+    sampled = posterior()
+    rows = [*fit(recorded), *moves(recorded), *exact(), *sampled]
     harness.report("teams", "Exponential random partition models", METHOD, figures(rows))
 
 
 if __name__ == "__main__":
-    main()
+    print_costs() if sys.argv[1:] == ["costs"] else main()

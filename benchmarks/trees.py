@@ -1,8 +1,13 @@
 """Gene function on 141 PANTHER trees: likelihoods, fits, NUTS and predictions."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 import json
+from pathlib import Path
 import re
+import sys
+import tempfile
 import warnings
 
 import jax
@@ -12,12 +17,22 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
 from scipy.special import expit, logit
 
-from benchmarks import harness
-from benchmarks.page import Row
-from models.gene_function import CHAINS, LARGEST, evolution, pooled
+from benchmarks import harness, release
+from benchmarks.page import Row, figures
+from benchmarks.sampler_cost import cost
+from models import gene_function
+from models.gene_function import (
+    CHAINS,
+    LARGEST,
+    by_class,
+    evolution,
+    hierarchical,
+    pooled,
+    read_classes,
+)
 from numpyro_partitions.data import Forest, read_trees
 from numpyro_partitions.distributions import JointTreeAnnotations
-from numpyro_partitions.infer import FitResult, FitWarning, fit_trees
+from numpyro_partitions.infer import FitWarning, fit_trees
 from numpyro_partitions.summary import trees
 from numpyro_partitions.terms import transition
 
@@ -32,7 +47,11 @@ so far, with imports. The joint model has four terms on the trees with exactly t
 The likelihood has several maxima. That of Table 2.4 is the one reached from aphylo's start; "best"
 is the highest of 20 starts. Pooled NUTS has 4 chains of 500 warm-up steps and 1,000 draws that
 start at one of these. Its effective draws are those of the worst parameter, and its time includes
-warm-up.
+warm-up. It has the script's settings: a dense mass matrix, at most 7 leapfrog steps, and a target
+acceptance of 0.75. The baseline is the released package with the released script's settings, a
+dense mass matrix alone. Rows marked "same settings" give ours those too, and so show what the code
+gains. A sampler's "Compile" is that of one chain with its start, and its "Tenfold" is for one
+leapfrog step.
 
 The by-class and hierarchical rows run `models/gene_function.py` with its defaults, which are chains
 of the same length. Their time is that of the whole script, with reading, compilation, the MLE and
@@ -44,7 +63,15 @@ the maximum of Table 2.4.
 """
 
 ORDER = ["mu_d0", "mu_s0", "mu_d1", "mu_s1", "psi0", "psi1", "Pi"]
+RELEASED_NUTS = {"dense_mass": True}
+MAXIMA = ["Table 2.4", "best"]
 aphylo = partial(Row, peer_name="aphylo", recorded=True)
+
+
+def data_files() -> tuple[Path, Path, Path]:
+    """The trees, their annotations, and the class of each function."""
+    folder = harness.reference("phylo")
+    return folder / "trees.nhx.gz", folder / "annotations.csv", folder / "go_aspects.csv"
 
 
 def per_call(function: object, argument: np.ndarray, calls: int) -> tuple[float, float]:
@@ -57,6 +84,10 @@ def per_call(function: object, argument: np.ndarray, calls: int) -> tuple[float,
 
 def total(forest: Forest, probs: jax.Array) -> jax.Array:
     return evolution(forest, probs).log_prob(forest.annotations).sum()
+
+
+def ten_copies(forest: Forest) -> Forest:
+    return forest[np.tile(np.arange(len(forest)), 10)]
 
 
 def ladder(size: int) -> Forest:
@@ -73,7 +104,7 @@ def likelihoods(forest: Forest, probs: np.ndarray, peer: float) -> list[Row]:
             title, ms, "ms", peer, compile_seconds=first, peak_megabytes=memory, tenfold=ratio
         )
 
-    larger, gradient = forest[np.tile(np.arange(len(forest)), 10)], jax.value_and_grad(total, 1)
+    larger, gradient = ten_copies(forest), jax.value_and_grad(total, 1)
     rows = [row("Pooled likelihood", total, forest, larger, peer)]
     with jax.enable_x64():
         rows.append(row("Pooled likelihood, float64", total, forest, larger, peer))
@@ -92,7 +123,7 @@ def likelihoods(forest: Forest, probs: np.ndarray, peer: float) -> list[Row]:
         model = JointTreeAnnotations(forest, terms, p[:4] - 2, p[4:6], p[6], max_offspring=3)
         return model.log_prob(forest.annotations).sum()
 
-    larger = pairs[np.tile(np.arange(len(pairs)), 10)]
+    larger = ten_copies(pairs)
     title = f"Joint model, {len(pairs)} trees: likelihood and gradient"
     return [*rows, row(title, jax.value_and_grad(joint, 1), pairs, larger, None)]
 
@@ -102,12 +133,16 @@ def accuracy(title: str, model: object) -> list[Row]:
     return [Row(f"{title}: leave-one-out {x}", f"{scores[x.lower()]:.3f}") for x in ("MAE", "AUC")]
 
 
-def fits(forest: Forest, recorded: dict) -> tuple[list[Row], dict[str, FitResult]]:
+def aphylo_start(recorded: dict, names: list[str]) -> dict[str, float]:
+    return {name: recorded["mle"]["start"][key] for name, key in zip(names, ORDER, strict=True)}
+
+
+def fits(forest: Forest, recorded: dict) -> list[Row]:
     seconds, best = harness.cpu_time(lambda: fit_trees(forest))
-    start = {
-        name: recorded["mle"]["start"][key] for name, key in zip(best.names, ORDER, strict=True)
-    }
-    local, scores = fit_trees(forest, start=start), recorded["leave_one_out_scores"]["mle"]
+    local, scores = (
+        fit_trees(forest, start=aphylo_start(recorded, best.names)),
+        recorded["leave_one_out_scores"]["mle"],
+    )
     held_out = harness.measure(lambda: trees.leave_one_out(local.model))
     mae, auc = accuracy("MLE of Table 2.4", local.model)
     height = f"{recorded['mle']['log_likelihood']:.3f}"
@@ -130,40 +165,109 @@ def fits(forest: Forest, recorded: dict) -> tuple[list[Row], dict[str, FitResult
             scores["cpu_seconds"],
             compile_seconds=held_out.compile_seconds,
         ),
-    ], {"Table 2.4": local, "best": best}
+    ]
 
 
-def nuts(forest: Forest, maxima: dict[str, FitResult], peer: float) -> list[Row]:
-    kernel = NUTS(pooled, dense_mass=True)
+def print_costs(name: str) -> None:
+    """One model's seconds of compilation, and its cost on ten times the trees."""
+    *files, class_file = data_files()
+    forest = read_trees(*files)
+    model = {"pooled": pooled, "by-class": by_class, "hierarchical": hierarchical}[name]
 
-    def begin(chain: int, fit: FitResult) -> object:
-        start = {"shared": jnp.asarray(logit(np.clip(fit.coef, 0.02, LARGEST - 0.02) / LARGEST))}
+    def of(forest: Forest) -> tuple[float, float]:
+        _, classes = np.unique(read_classes(class_file, forest), return_inverse=True)
+        arguments = (forest, classes) if model is by_class else (forest,)
+        return cost(NUTS(model, max_tree_depth=5), arguments, 50)
+
+    (compile_seconds, small), (_, large) = of(forest), of(ten_copies(forest))
+    print(compile_seconds, large / small)
+
+
+def costs(name: str) -> dict[str, float]:
+    output = harness.run_python("-m", "benchmarks.trees", "costs", name).output
+    return dict(zip(["compile_seconds", "tenfold"], map(float, output.split()), strict=True))
+
+
+def save_maxima(path: str) -> None:
+    recorded = json.loads((harness.reference("phylo") / "expected.json").read_text())
+    forest = read_trees(*data_files()[:2])
+    best = fit_trees(forest)
+    local = fit_trees(forest, start=aphylo_start(recorded, best.names))
+    np.save(path, [local.coef, best.coef])
+
+
+def save_pooled_draws(maxima_path: str, settings: str, path: str) -> None:
+    """Time the chains at each maximum. It must also run on the released package."""
+    forest = read_trees(*data_files()[:2])
+    maxima = np.clip(np.load(maxima_path), 0.02, LARGEST - 0.02)
+    kernel = NUTS(pooled, **json.loads(settings))
+
+    def begin(chain: int, probs: np.ndarray) -> object:
+        start = {"shared": jnp.asarray(logit(probs / LARGEST))}
         return kernel.init(jax.random.key(chain), 500, start, (forest,), {})
 
     def step(state: object, _: None) -> tuple:
         state = kernel.sample(state, (forest,), {})
         return state, state.z["shared"]
 
+    def run_chains(probs: np.ndarray) -> list[jax.Array]:
+        return [run(begin(chain, probs)) for chain in range(CHAINS)]
+
     run = jax.jit(lambda state: jax.lax.scan(step, state, length=1500)[1][500:])
-    setup, run = harness.cpu_time(lambda: run.lower(begin(0, maxima["best"])).compile())
-    rows = []
-    for name, fit in maxima.items():
-        seconds, draws = harness.cpu_time(lambda f=fit: [run(begin(c, f)) for c in range(CHAINS)])
-        draws, title = LARGEST * expit(np.array(draws, float)), f"Pooled NUTS, {name} maximum"
-        assert split_gelman_rubin(draws).max() < 1.01
-        rate = effective_sample_size(draws).min() / seconds
-        rows.append(
-            aphylo(
-                f"{title}: effective draws",
-                rate,
-                "per s",
-                peer,
-                higher_is_better=True,
-                compile_seconds=setup,
-            )
+    setup, run = harness.cpu_time(lambda: run.lower(begin(0, maxima[0])).compile())
+    timed = [harness.cpu_time(partial(run_chains, probs)) for probs in maxima]
+    seconds, logits = zip(*timed, strict=True)
+    np.savez(path, setup=setup, seconds=seconds, draws=LARGEST * expit(np.array(logits, float)))
+
+
+def pooled_nuts(peer: float) -> tuple[list[Row], np.ndarray]:
+    """The rows of the sampler, and its draws [maxima, chains, draws, parameters]."""
+    with tempfile.TemporaryDirectory() as scratch:
+        maxima, path = f"{scratch}/maxima.npy", f"{scratch}/draws.npz"
+        harness.run_python("-m", "benchmarks.trees", "maxima", maxima)
+
+        def sample(run_module: Callable, settings: dict) -> dict[str, np.ndarray]:
+            run = run_module("benchmarks.trees", "draws", maxima, json.dumps(settings), path)
+            with np.load(path) as found:
+                return {**found, "memory": run.peak_megabytes}
+
+        ours = sample(partial(harness.run_python, "-m"), gene_function.POOLED_NUTS)
+        untuned = sample(partial(harness.run_python, "-m"), RELEASED_NUTS)
+        released = sample(release.run_module, RELEASED_NUTS)
+    tenfold = costs("pooled")["tenfold"]
+
+    def rate(found: dict[str, np.ndarray], which: int) -> float:
+        return effective_sample_size(found["draws"][which]).min() / found["seconds"][which]
+
+    def speed(title: str, found: dict[str, np.ndarray], which: int) -> Row:
+        """A row whose other figure is the release's."""
+        rates = rate(found, which), "per s", rate(released, which), release.NAME
+        return Row(
+            f"{title}: effective draws",
+            *rates,
+            higher_is_better=True,
+            compile_seconds=float(found["setup"]),
+            peak_megabytes=found["memory"],
+            tenfold=tenfold,
         )
-        posterior = evolution(forest, draws[:, :, None])
-        rows += accuracy(title, posterior)
+
+    rows = []
+    for which, name in enumerate(MAXIMA):
+        title = f"Pooled NUTS, {name} maximum"
+        row = speed(title, ours, which)
+        rows += [row, speed(f"{title}, same settings", untuned, which)]
+        rows.append(replace(row, peer=peer, peer_name="aphylo", recorded=True))
+        r_hat = split_gelman_rubin(ours["draws"][which]).max()
+        rows.append(Row(f"{title}: largest R-hat", f"{r_hat:.4f}"))
+    setups = float(ours["setup"]), "s", float(released["setup"])
+    return [*rows, Row("Pooled NUTS: compilation", *setups, release.NAME)], ours["draws"]
+
+
+def predictions(forest: Forest, draws: np.ndarray) -> list[Row]:
+    rows = []
+    for name, own in zip(MAXIMA, draws, strict=True):
+        posterior = evolution(forest, own[:, :, None])
+        rows += accuracy(f"Pooled NUTS, {name} maximum", posterior)
     seconds, table = harness.cpu_time(lambda: trees.predict(posterior))
     title = f"Intervals at all {len(table):,} nodes from 400 draws, with compilation"
     return [
@@ -173,14 +277,15 @@ def nuts(forest: Forest, maxima: dict[str, FitResult], peer: float) -> list[Row]
     ]
 
 
-def script(title: str, *arguments: object) -> list[Row]:
-    run = harness.run_python("models/gene_function.py", *arguments)
+def script(title: str, name: str, *arguments: object) -> list[Row]:
+    run = harness.run_python("models/gene_function.py", f"--model={name}", *arguments)
     print(run.output)
     checks = re.search(r"R-hat (\S+); fewest effective draws (\d+); (\d+) div", run.output)
     r_hat, effective, divergences = checks.groups()
     _, refitted, plain = re.findall(r"MAE (\S+), AUC (\S+),", run.output)
+    of_sampler = costs(name) | {"peak_megabytes": run.peak_megabytes}
     rows = [
-        Row(f"{title}: time", run.cpu_seconds, "s", peak_megabytes=run.peak_megabytes),
+        Row(f"{title}: time", run.cpu_seconds, "s", **of_sampler),
         Row(f"{title}: largest R-hat", r_hat),
         Row(f"{title}: fewest effective draws", int(effective)),
         Row(f"{title}: divergences", divergences),
@@ -192,14 +297,12 @@ def script(title: str, *arguments: object) -> list[Row]:
 
 
 def main() -> None:
-    harness.use_one_core()
-    warnings.simplefilter("ignore", FitWarning)  # estimates on the boundary
-    folder = harness.reference("phylo")
-    files = folder / "trees.nhx.gz", folder / "annotations.csv"
-    recorded = json.loads((folder / "expected.json").read_text())
+    *files, class_file = data_files()
+    recorded = json.loads((harness.reference("phylo") / "expected.json").read_text())
     # First, since a child's peak memory counts that of the process which started it.
-    scripts = script("By class", *files, "--model=by-class", "--classes", folder / "go_aspects.csv")
-    scripts += script("Hierarchical", *files, "--model=hierarchical")
+    scripts = script("By class", "by-class", *files, "--classes", class_file)
+    scripts += script("Hierarchical", "hierarchical", *files)
+    sampled, draws = pooled_nuts(recorded["mcmc_uniform_prior"]["min_ess_per_cpu_second"])
 
     seconds, forest = harness.cpu_time(lambda: read_trees(*files))
     rows = [Row("Reading the files", seconds, "s", peak_megabytes=harness.peak_megabytes())]
@@ -207,10 +310,12 @@ def main() -> None:
     rows += likelihoods(
         forest, probs, 1000 * recorded["timing"]["cpu_seconds_per_pooled_likelihood"]
     )
-    fitted, maxima = fits(forest, recorded)
-    sampled = nuts(forest, maxima, recorded["mcmc_uniform_prior"]["min_ess_per_cpu_second"])
-    harness.report("trees", "Gene function on trees", METHOD, rows + fitted + sampled + scripts)
+    rows += [*fits(forest, recorded), *sampled, *predictions(forest, draws), *scripts]
+    harness.report("trees", "Gene function on trees", METHOD, figures(rows))
 
 
 if __name__ == "__main__":
-    main()
+    harness.use_one_core()
+    warnings.simplefilter("ignore", FitWarning)  # estimates on the boundary
+    parts = {"costs": print_costs, "maxima": save_maxima, "draws": save_pooled_draws}
+    parts[sys.argv[1]](*sys.argv[2:]) if sys.argv[1:] else main()
