@@ -108,3 +108,12 @@ def test_redeal_is_kept_where_splits_may_not_suffice(num_items, law, has_redeal)
         mixture(pdist.UniformSizes(num_items, law), np.linspace(-1, 1, num_items))
 
     assert ("redeal" in AutoGibbs(model).explain()) == has_redeal
+
+
+def test_a_smooth_curve_can_be_built_inside_a_model():
+    def gini(sizes):
+        return pdist.LorenzCurve.smooth(sizes).gini
+
+    np.testing.assert_allclose(jax.jit(lambda: gini([1, 2, 4, 8]))(), gini([1, 2, 4, 8]), 1e-5)
+    with pytest.raises(ValueError, match="needs fixed `sizes`"):
+        jax.jit(gini)(jnp.ones(3))

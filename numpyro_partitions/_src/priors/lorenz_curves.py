@@ -109,7 +109,14 @@ class LorenzCurve:
         :param roughness: the weight of a penalty on changes in curvature.
         """
         check_values("roughness", roughness, lambda x: x >= 0, "non-negative")
-        return _fit_convex_spline(np.asarray(_shares(sizes), float), roughness)
+        if concrete(sizes) is None:
+            raise ValueError(
+                "`LorenzCurve.smooth` needs fixed `sizes`. For sizes that are sampled or traced, "
+                "use `LorenzCurve.linear`."
+            )
+        with jax.ensure_compile_time_eval():  # SciPy needs numbers, even while a model is traced
+            shares = np.asarray(_shares(sizes), float)
+        return _fit_convex_spline(shares, roughness)
 
     @staticmethod
     def from_gini(gini: ArrayLike) -> "LorenzCurve":
