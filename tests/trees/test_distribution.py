@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from numpyro_partitions._src.base.target import compiling_for
+from numpyro_partitions._src.trees import branches
 from numpyro_partitions._src.trees.data import read_trees
 from numpyro_partitions._src.trees.distribution import TreeAnnotations
 from tests.contract import check_distribution
@@ -126,6 +127,12 @@ def test_second_derivatives_match_differences_of_a_batch_of_gradients(outer, x64
     after, before = np.split(jax.jit(jax.vmap(gradient))(PROBS + np.vstack([steps, -steps])), 2)
     found = jax.jit(outer(gradient))(PROBS)
     np.testing.assert_allclose(found, (after - before) / 2e-6, atol=1e-6)
+
+
+def test_both_ways_to_multiply_the_branches_of_paths_agree():
+    gain, loss = np.random.default_rng(0).random((2, 5, 3), np.float32)
+    in_pairs = jax.jit(branches._multiply_in_pairs)(gain, loss)
+    np.testing.assert_allclose(in_pairs, jax.jit(branches._multiply_in_turn)(gain, loss), 1e-5)
 
 
 def test_only_paths_to_annotations_are_visited():

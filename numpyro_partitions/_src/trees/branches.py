@@ -20,6 +20,8 @@ from numpyro_partitions._src.trees.schedule import FactorNodes
 # Most paths to sparse annotations run through nodes with one informative child. Up to this many
 # branches of such a path become one factor, and equal factors share one product of matrices.
 _LONGEST_PATH = 8
+#: Up to this many distinct paths, a loop over their branches costs more than the arithmetic.
+_FEW_PATHS = 256
 _DUPLICATION, _SPECIATION, _NO_BRANCH = range(3)
 
 _Two: TypeAlias = tuple[jax.Array, jax.Array]
@@ -119,17 +121,37 @@ def _tables(paths: _Paths, gain: jax.Array, loss: jax.Array) -> jax.Array:
     gain, loss = per_branch(gain), per_branch(loss)
     if paths.length is not None:
         gain, loss = _probs_of_rates(gain, loss, paths.length.astype(gain.dtype))
+    multiply = _multiply_in_pairs if len(paths.owner) <= _FEW_PATHS else _multiply_in_turn
+    return multiply(gain, loss)
 
-    # Multiplying neighbours halves the number of matrices, without the overhead of a loop. The
-    # padding to a power of two has no gain and no loss.
+
+def _multiply_in_pairs(gain: jax.Array, loss: jax.Array) -> jax.Array:
+    """Halve the number of matrices again and again, which saves the overhead of a loop."""
+    # The padding to a power of two has no gain and no loss.
     padding = [(0, 2 ** (len(gain) - 1).bit_length() - len(gain)), (0, 0)]
     gain, loss = jnp.pad(gain, padding), jnp.pad(loss, padding)
     matrices = jnp.stack([1 - gain, gain, loss, 1 - loss], axis=1)
     while len(matrices) > 1:
-        pairs = matrices.reshape(-1, 2, 2, 2, len(paths.owner))
+        pairs = matrices.reshape(-1, 2, 2, 2, gain.shape[1])
         lower, upper = pairs[:, 0], pairs[:, 1]
         matrices = jnp.sum(upper[:, :, :, None] * lower[:, None], axis=2)
     return matrices.reshape(2, 2, -1)
+
+
+def _multiply_in_turn(gain: jax.Array, loss: jax.Array) -> jax.Array:
+    """The same product by a loop, whose gradient is several times quicker for many paths."""
+
+    def multiply(below: _Two, branch: _Two) -> tuple[_Two, None]:
+        from_absent, from_present = below
+        gain, loss = branch
+        above_absent = (1 - gain) * from_absent + gain * from_present
+        above_present = loss * from_absent + (1 - loss) * from_present
+        return (above_absent, above_present), None
+
+    identity = jnp.eye(2, dtype=gain.dtype)[..., None]
+    from_absent, from_present = jnp.broadcast_to(identity, (2, 2, gain.shape[1]))
+    product, _ = jax.lax.scan(multiply, (from_absent, from_present), (gain, loss))
+    return jnp.stack(product)
 
 
 def _probs_of_rates(gain: jax.Array, loss: jax.Array, time: np.ndarray) -> _Two:
