@@ -13,15 +13,13 @@ from contextlib import contextmanager
 import sys
 import warnings
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC
 
+from numpyro_partitions import infer
 from numpyro_partitions.data import Matches, check_outputs, write_table
 import numpyro_partitions.distributions as pdist
-from numpyro_partitions.infer import AutoGibbs, configure
 from numpyro_partitions.summary import ranking
 
 CHAINS = 4
@@ -126,17 +124,21 @@ def read_matches(args: argparse.Namespace) -> Matches:
 
 def sample_posterior(matches: Matches, args: argparse.Namespace) -> dict[str, np.ndarray]:
     """The draws of each site, as [chains, draws, ...]."""
-    mcmc = MCMC(
-        AutoGibbs(model),
+    warnings.filterwarnings("ignore", "The players form")  # already said, with their names
+    warnings.filterwarnings("ignore", "Not converged")  # `report_chains` says so
+    result = infer.sample(
+        model,
+        matches,
+        args.size,
+        infer_count=args.tiers is None,
+        prior=args.prior,
+        beta_max=args.beta_max,
+        key=args.seed,
         num_warmup=args.samples,
         num_samples=args.samples,
-        num_chains=CHAINS,
-        progress_bar=False,
+        progress_bar=sys.stderr.isatty(),
     )
-    warnings.filterwarnings("ignore", "The players form")  # already said, with their names
-    infer_count = args.tiers is None
-    mcmc.run(jax.random.key(args.seed), matches, args.size, infer_count, args.prior, args.beta_max)
-    return jax.device_get(mcmc.get_samples(group_by_chain=True))
+    return result.draws
 
 
 def report_number_of_tiers(counts: np.ndarray, limit: int) -> int:
@@ -169,7 +171,6 @@ def errors_in_one_line() -> Iterator[None]:
 
 def main() -> None:
     args = parse_arguments()
-    configure(CHAINS)
     with errors_in_one_line():
         check_outputs([args.out], [args.file])
         matches = read_matches(args)

@@ -55,7 +55,7 @@ def test_a_run_with_nan_in_a_masked_row_can_be_summarised():
     kernel = AutoGibbs(masked_covariate, continuous="metropolis")
     mcmc = MCMC(kernel, num_warmup=5, num_samples=5, progress_bar=False)
     mcmc.run(random.key(0), WITH_GAP)
-    assert FinishedRun(mcmc).observed == ["y"]
+    assert FinishedRun.of(mcmc).observed == ["y"]
 
 
 def by_group(group):

@@ -117,6 +117,14 @@ def test_code_on_disk_serves_other_data_and_survives_damage(cache_folder):
     assert run(X + 4) == 0
 
 
+def test_code_from_disk_returns_arrays_and_keys_like_any_others(cache_folder):
+    for _ in range(2):
+        reusable._kept.clear()
+        results = Reusable(lambda x, key: (x + 17, random.split(key)[0]))(X, random.key(0))
+    assert stored(cache_folder)
+    assert [*map(jax.typeof, results)] == [jax.typeof(X), jax.typeof(random.key(0))]
+
+
 def test_code_that_holds_an_array_or_a_callback_is_not_stored(cache_folder):
     matrix = np.diag(np.array([3.0, 4.0, 5.0], np.float32))
 

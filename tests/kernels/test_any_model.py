@@ -15,6 +15,8 @@ from scipy import stats
 from scipy.special import softmax
 
 from numpyro_partitions import distributions as pdist
+from numpyro_partitions._src.base.target import compiling_for
+from numpyro_partitions._src.kernels.moves import sequential_gibbs
 from numpyro_partitions.infer import AutoGibbs, PartitionGibbs
 from numpyro_partitions.partitions import cluster_sizes, enumerate_partitions
 from tests.exact import LEVEL, chi_square_p, rows_of
@@ -110,7 +112,30 @@ def test_each_move_alone(prior, likelihood, move):
     Trial(kernel, vectorized=prior != "crp").assert_invariant()
 
 
+@pytest.mark.parametrize(
+    ("prior", "likelihood"),
+    [
+        ("crp", collapsed),
+        pytest.param("mfm", both, marks=slow),
+        pytest.param("lorenz", collapsed, marks=slow),
+    ],
+)
+@compiling_for("gpu")
+def test_an_accelerators_sequential_sweep(prior, likelihood):
+    d = PRIORS[prior]()
+    Trial(PartitionGibbs(lambda: likelihood(d), moves=["sequential"])).assert_invariant()
+
+
+@slow
+@compiling_for("gpu")
+def test_an_accelerators_sequential_sweep_over_several_chunks(monkeypatch):
+    monkeypatch.setattr(sequential_gibbs, "_WIDE_CHUNK", 2)
+    d = PRIORS["own"]()  # a move is traced afresh for a user's prior
+    Trial(PartitionGibbs(lambda: collapsed(d), moves=["sequential"])).assert_invariant()
+
+
 @pytest.mark.parametrize("prior", ["crp", "escd", "lorenz"])
+@compiling_for("gpu")
 def test_every_move_traces_in_float64_and_lowers_for_cuda(prior, x64):
     moves = (
         "blocked split_merge chaperones detach sequential allocated_split_merge reallocate redeal"

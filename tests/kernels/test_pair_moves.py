@@ -141,7 +141,7 @@ def test_the_chain_follows_its_model_after_the_weights_change(sampler):
     _, draws = sampler.advance(state, *evidence, 20_000)
     model = partial(pair_model, 5, PAIRS, *evidence, rules=RULES)
     assert_matches(draws[::30], *enumerate_posterior(model, 5))
-    assert sampler._draw._cache_size() == sampler._graph._cache_size() == 1
+    assert len(sampler._draw._by_types) == len(sampler._graph._by_types) == 1
 
 
 def test_a_saved_chain_goes_on_to_the_same_draws(sampler, tmp_path):

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 from numpyro_partitions._src.base.labels import tally
+from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions._src.ranking import kernel as label_gibbs
 from numpyro_partitions._src.ranking import tier_moves
 from numpyro_partitions._src.ranking.distribution import BlockBinomial
@@ -164,6 +165,7 @@ def test_warnings_about_the_games():
 
 
 @pytest.mark.slow
+@compiling_for("gpu")
 def test_lowers_for_cuda():
     kernel = LabelGibbs(variant)
     step = jax.jit(lambda key: kernel.sample(kernel.init(key, 10, None, (), {}), (), {}).z)

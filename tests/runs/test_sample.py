@@ -159,6 +159,14 @@ def test_it_warns_of_full_slots_and_of_nan():
     assert sum("site 'y' was NaN" in message for message in messages) == 1
 
 
+def test_nuts_does_not_stick_where_a_density_is_infinite():
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.factor("pole", jax.numpy.where(x > 3.5, np.inf, 0.0))
+
+    assert sample(model, num_warmup=200).draws["x"].max() <= 3.5
+
+
 def test_float64_in_a_with_block_reaches_the_threads(x64):
     result = sample(lambda: numpyro.sample("x", dist.Normal()), num_warmup=200)
     assert result.draws["x"].dtype == np.float64

@@ -97,9 +97,15 @@ def _prepared(
     layout = jax.tree.structure(shapes)
 
     def call(*args: PyTree) -> PyTree:
-        return jax.tree.unflatten(layout, code(data, jax.tree.leaves(args)))
+        outputs = code(data, jax.tree.leaves(args))
+        return jax.tree.unflatten(layout, map(_with_plain_type, outputs))
 
     return call
+
+
+def _with_plain_type(array: Array) -> Array:
+    """In jax 0.12, an array from code that was read from disk has a type that equals no other."""
+    return jax.make_array_from_single_device_arrays(array.shape, array.sharding, [array])
 
 
 def _copy_to_device(value: NumpyOrJax) -> Array:

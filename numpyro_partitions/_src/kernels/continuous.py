@@ -190,7 +190,10 @@ class NoUTurn(_Continuous[NoUTurnState]):
 
         @jax.jit
         def potential(position: Values) -> Array:
-            return -log_terms(position).sum()
+            # A density is infinite where a value has underflowed to a pole, as that of Beta(0.2, 1)
+            # at 0. NUTS would accept such a point, and never leave it.
+            log_density = log_terms(position).sum()
+            return jnp.where(log_density == jnp.inf, jnp.inf, -log_density)
 
         energy, gradient = jax.value_and_grad(potential)(position)
         inner = state.inner._replace(

@@ -85,13 +85,12 @@ class Plan:
         return self._first_states[num_warmup](key, values)
 
     def _first_state(self, given_key: Array, values: Values, num_warmup: int) -> AutoState:
-        key = random.fold_in(quick_key(given_key), _AFTER_START)
+        key = key_like(given_key, random.fold_in(quick_key(given_key), _AFTER_START))
         # NumPyro's own HMC and NUTS, if a distribution offers one, take unconstrained values.
         for_hmc = [site for x in self.chosen if isinstance(x.kernel, HMC) for site in x.sites]
         starts = values | self.program.unconstrain(values, for_hmc) if for_hmc else values
         with _Given(values):
             state = self.gibbs.init(key, num_warmup, starts, self.program.args, self.program.kwargs)
-        key = key_like(given_key, key)
         self._shapes = _shapes(state.z)
         self._state_classes = [type(own) for own in state.block_states]
         filled = {site: jnp.array(False) for site in self.slot_limits}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 import contextlib
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from numpyro_partitions._src.base.labels import as_labels
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood
 from numpyro_partitions._src.base.types import ArrayInput, GivenValues, Site, Values
 from numpyro_partitions._src.compiling.reusable import Reusable, is_traced, run_now
-from numpyro_partitions._src.kernels.keys import quick_key
+from numpyro_partitions._src.kernels.keys import key_like, quick_key
 from numpyro_partitions._src.kernels.start_checks import (
     check_gradients,
     check_log_probs,
@@ -94,7 +94,7 @@ class Starter:
         self._strategy = strategy
         self._alone = alone
         self._by_gradient = by_gradient
-        self._search = Reusable(self._search_with_quick_key, runs_once=True)
+        self._search = Reusable(self._try_until_possible, runs_once=True)
         self._score = Reusable(self._scored, runs_once=True)
 
     def __call__(self, key: Array, given: GivenValues | None) -> Values:
@@ -165,15 +165,14 @@ class Starter:
 
     def fixed_log_probs(self) -> dict[str, float]:
         """Each site's log probability at a fixed start, which tells one model from another."""
-        # Checkpoints hold these numbers, so this start must keep to the key's own generator.
-        log_probs = Reusable(self._try_until_possible, runs_once=True)(random.key(0), {}).log_probs
+        # Checkpoints hold these numbers, so this start keeps to the key's own generator.
+        search = Reusable(partial(self._try_until_possible, is_quick=False), runs_once=True)
+        log_probs = search(random.key(0), {}).log_probs
         return {name: float(log_prob) for name, log_prob in log_probs.items()}
 
-    def _search_with_quick_key(self, key: Array, given: Values) -> _Start:
-        return self._try_until_possible(quick_key(key), given)
-
-    def _try_until_possible(self, key: Array, given: Values) -> _Start:
-        attempt = jax.jit(self._attempt)  # traced once, for the shapes and for the loop
+    def _try_until_possible(self, key: Array, given: Values, is_quick: bool = True) -> _Start:
+        # It is traced once, for the shapes and for the loop.
+        attempt = jax.jit(partial(self._attempt, is_quick=is_quick))
 
         def needs_another(state: tuple[Array, _Start]) -> Array:
             count, start = state
@@ -191,12 +190,15 @@ class Starter:
         _, start = lax.while_loop(needs_another, try_again, (jnp.int32(0), blank))
         return start
 
-    def _attempt(self, key: Array, attempt: Array, given: Values) -> _Start:
+    def _attempt(self, key: Array, attempt: Array, given: Values, is_quick: bool) -> _Start:
         left_to_us = set()
         integers = self._outline.discrete - self._outline.labels.keys()
 
         def first_value(site: Site) -> Array:
             name = site["name"]
+            if self._strategy is not init_near_mean or site["fn"].support.is_discrete:
+                # Some of JAX's samplers, such as Poisson's, take only its own generator.
+                site["kwargs"]["rng_key"] = key_like(key, site["kwargs"]["rng_key"])
             value = given[name] if name in given else self._strategy(site)
             if value is None and isinstance(site["fn"].support, Labels):
                 left_to_us.add(name)
@@ -207,7 +209,8 @@ class Starter:
             # In float64, NumPyro cannot draw from a binomial whose count has only 32 bits.
             return value.astype(int) if name in integers else value
 
-        sites = self._program.trace({}, first_value, random.fold_in(key, attempt))
+        seed = random.fold_in(quick_key(key) if is_quick else key, attempt)
+        sites = self._program.trace({}, first_value, seed)
         values = {name: sites[name]["value"] for name in self._outline.shapes}
         values |= {name: self._checked(name, values[name]) for name in sorted(integers)}
         required = _required_labels(sites, {name: values[name] for name in left_to_us})
