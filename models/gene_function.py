@@ -16,15 +16,21 @@ import numpy as np
 import numpyro
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer import init_to_value
 import pandas as pd
 
 from numpyro_partitions.data import Forest, check_outputs, read_table, read_trees, write_table
 import numpyro_partitions.distributions as pdist
-from numpyro_partitions.infer import FitResult, FitWarning, configure, fit_trees
+from numpyro_partitions.infer import (
+    AutoGibbs,
+    FitResult,
+    FitWarning,
+    Posterior,
+    fit_trees,
+    sample,
+)
 from numpyro_partitions.summary import trees
 
-CHAINS = 4
 WARMUP = 500
 FEWEST_SAMPLES = 10
 LARGEST_R_HAT = 1.01
@@ -125,7 +131,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def run_chains(
     args: argparse.Namespace, forest: Forest, classes: np.ndarray, fit: FitResult
-) -> MCMC:
+) -> Posterior:
     """Run NUTS on the chosen model, from the pooled MLE."""
     # The likelihood has far lower maxima too, which can trap a chain that starts at random.
     start = np.clip(fit.coef, START_MARGIN, LARGEST - START_MARGIN)
@@ -133,16 +139,19 @@ def run_chains(
     if args.model == "by-class":
         start = np.tile(start, (classes.max() + 1, 1))
         model_args.append(classes)
-    kernel = NUTS(
+    kernel = AutoGibbs(
         {"pooled": pooled, "by-class": by_class, "hierarchical": hierarchical}[args.model],
         init_strategy=init_to_value(values={"shared": start}),
-        **(POOLED_NUTS if args.model == "pooled" else {}),
+        nuts=POOLED_NUTS if args.model == "pooled" else {},
     )
-    mcmc = MCMC(
-        kernel, num_warmup=WARMUP, num_samples=args.samples, num_chains=CHAINS, progress_bar=False
+    return sample(
+        kernel,
+        *model_args,
+        key=args.seed,
+        num_warmup=WARMUP,
+        num_samples=args.samples,
+        progress_bar=sys.stderr.isatty(),
     )
-    mcmc.run(jax.random.key(args.seed), *model_args)
-    return mcmc
 
 
 def name_draws(
@@ -175,7 +184,7 @@ def print_posterior(named: dict[str, jax.Array], divergences: int) -> None:
 
 def main() -> None:
     args = parse_arguments()
-    configure(CHAINS)
+    warnings.filterwarnings("ignore", "Not converged")  # `print_posterior` says so
     warnings.simplefilter("ignore", FitWarning)  # the printed fit says the same
     try:
         check_outputs([args.out], [*args.files, args.classes])
@@ -189,12 +198,12 @@ def main() -> None:
     if not args.samples:
         return
 
-    mcmc = run_chains(args, forest, classes, fit)
-    draws = mcmc.get_samples(group_by_chain=True)
+    result = run_chains(args, forest, classes, fit)
+    draws = result.draws
     print(f"\nPosterior of the {args.model} model")
     print_posterior(
         name_draws(args.model, draws, fit.names, class_names),
-        divergences=mcmc.get_extra_fields()["diverging"].sum(),
+        divergences=result.get_extra_fields()["diverging"].sum(),
     )
 
     posterior = evolution(forest, draws["probs"])

@@ -22,7 +22,6 @@ from numpyro_partitions.data import Matches, check_outputs, write_table
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.summary import ranking
 
-CHAINS = 4
 MOST_TIERS = 50
 # The chains have converged if they are within these limits.
 MAX_R_HAT, MIN_ESS, MAX_TIER_GAP = 1.01, 400, 0.5

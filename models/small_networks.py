@@ -16,14 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 
 from numpyro_partitions.data import Networks
 import numpyro_partitions.distributions as pdist
-from numpyro_partitions.infer import FitWarning, configure, fit_ergm
+from numpyro_partitions.infer import AutoGibbs, FitWarning, Posterior, fit_ergm, sample
 from numpyro_partitions.terms import graph
 
-CHAINS = 4
 WARMUP = 500
 FEWEST_SAMPLES = 10
 
@@ -88,18 +86,17 @@ def parse_arguments() -> argparse.Namespace:
     return args
 
 
-def print_posterior(mcmc: MCMC, names: list[str]) -> None:
-    draws = mcmc.get_samples(group_by_chain=True)
+def print_posterior(result: Posterior, names: list[str]) -> None:
+    draws = result.draws
     named = {name: draws["coef"][..., position] for position, name in enumerate(names)}
     numpyro.diagnostics.print_summary(named | {"spread": draws["spread"]})
     r_hat = max(numpyro.diagnostics.split_gelman_rubin(site).max() for site in draws.values())
-    divergences = mcmc.get_extra_fields()["diverging"].sum()
+    divergences = result.get_extra_fields()["diverging"].sum()
     print(f"Largest R-hat {r_hat:.4f}; {divergences} divergences")
 
 
 def main() -> None:
     args = parse_arguments()
-    configure(CHAINS)
     warnings.simplefilter("ignore", FitWarning)  # the printed fit says the same
     try:
         if args.files:
@@ -115,13 +112,19 @@ def main() -> None:
     if not args.samples:
         return
 
-    kernel = NUTS(model, target_accept_prob=0.9, dense_mass=[("coef", "spread")])
-    mcmc = MCMC(
-        kernel, num_warmup=WARMUP, num_samples=args.samples, num_chains=CHAINS, progress_bar=False
-    )
+    nuts = {"target_accept_prob": 0.9, "dense_mass": [("coef", "spread")]}
     print("\nHierarchical posterior", flush=True)
-    mcmc.run(jax.random.key(args.seed), networks, terms, len(fit.names))
-    print_posterior(mcmc, fit.names)
+    result = sample(
+        AutoGibbs(model, nuts=nuts),
+        networks,
+        terms,
+        len(fit.names),
+        key=args.seed,
+        num_warmup=WARMUP,
+        num_samples=args.samples,
+        progress_bar=sys.stderr.isatty(),
+    )
+    print_posterior(result, fit.names)
 
 
 if __name__ == "__main__":

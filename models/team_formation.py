@@ -18,17 +18,16 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, init_to_value
+from numpyro.infer import init_to_value
 import pandas as pd
 
 from numpyro_partitions import data
 from numpyro_partitions.distributions import ERPM
-from numpyro_partitions.infer import AutoGibbs, FitResult, FitWarning, configure, fit_erpm
+from numpyro_partitions.infer import AutoGibbs, FitResult, FitWarning, fit_erpm, sample
 from numpyro_partitions.plot.teams import goodness_of_fit as plot_goodness_of_fit
 from numpyro_partitions.summary import teams
 from numpyro_partitions.terms import group
 
-CHAINS = 4
 WARMUP = 200
 #: For each coefficient; for a column of numbers, per standard deviation of that column.
 PRIOR_SD = 5.0
@@ -152,14 +151,14 @@ def analyse(args: argparse.Namespace) -> None:
 
     start = np.where(np.isfinite(fit.coef), fit.coef, 0.0)
     kernel = AutoGibbs(model, init_strategy=init_to_value(values={"coef": start}))
-    mcmc = MCMC(
-        kernel, num_warmup=WARMUP, num_samples=args.samples, num_chains=CHAINS, progress_bar=False
-    )
     print("\nPosterior", flush=True)
     labels, _ = pd.factorize(team)
-    mcmc.run(jax.random.key(args.seed), labels, terms, prior_sd, sizes)
-    coef = mcmc.get_samples(group_by_chain=True)["coef"]  # [chains, draws, terms]
-    print(kernel.explain())
+    settings = {"key": args.seed, "num_warmup": WARMUP, "num_samples": args.samples}
+    result = sample(
+        kernel, labels, terms, prior_sd, sizes, progress_bar=sys.stderr.isatty(), **settings
+    )
+    coef = result.draws["coef"]  # [chains, draws, terms]
+    print(result.explain())
     numpyro.diagnostics.print_summary({name: coef[..., j] for j, name in enumerate(fit.names)})
     fitted = ERPM(len(team), terms, coef.mean((0, 1)), *sizes)
     if not fitted.is_exact:
@@ -196,7 +195,6 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = parse_arguments()
-    configure(CHAINS)
     warnings.simplefilter("ignore", FitWarning)  # the printed fit says the same
     try:
         analyse(args)

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from numpyro_partitions._src.base.checks import check_values
-from numpyro_partitions._src.base.types import ArrayInput
+from numpyro_partitions._src.base.types import ArrayInput, PyTree
 from numpyro_partitions._src.mle.fit_result import FitResult
 from numpyro_partitions._src.mle.newton import LEAST_CURVATURE, whiten
 from numpyro_partitions._src.mle.table_fit import resampled
@@ -100,6 +99,7 @@ def lbfgs(
     start: jax.Array,
 ) -> Minimum:
     """Minimise the penalty less the weighted sum of the units' log-likelihoods, `pointwise`."""
+    import optax  # late, because it is slow to load
 
     def loss(u: jax.Array) -> jax.Array:
         return penalty(u) - weights @ pointwise(u)
@@ -124,7 +124,7 @@ def lbfgs(
 
 class _Search(NamedTuple):
     point: jax.Array
-    state: optax.OptState
+    state: PyTree  # Optax's
 
 
 def _ridge(strength: ArrayInput, names: list[str]) -> Penalty:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
-from scipy import optimize
+import scipy  # its submodules are slow to load, and so load on first use
 
 from numpyro_partitions._src.mle.fit_result import FitResult, FitWarning
 from numpyro_partitions._src.mle.penalized_fit import LONGEST_LAST_STEP, is_curved
@@ -117,7 +117,7 @@ class _Objective:
             return -height / self.num_annotations, -gradient / self.num_annotations
 
         options = {"gtol": _GRADIENT_TOLERANCE, "maxiter": _MAX_STEPS}
-        return optimize.minimize(loss, start, jac=True, method="BFGS", options=options).x
+        return scipy.optimize.minimize(loss, start, jac=True, method="BFGS", options=options).x
 
     def at(self, u: np.ndarray, weights: np.ndarray | None = None) -> _Point:
         if weights is None:
