@@ -8,6 +8,7 @@ CLASSES has two columns, a function and its class; without it each function is a
 """
 
 import argparse
+from collections.abc import Callable
 import sys
 import warnings
 
@@ -83,6 +84,13 @@ def hierarchical(forest: Forest) -> None:
     observe(forest, LARGEST * jax.nn.sigmoid(logits))
 
 
+MODELS: dict[str, Callable[..., None]] = {
+    "pooled": pooled,
+    "by-class": by_class,
+    "hierarchical": hierarchical,
+}
+
+
 def simulate(seed: int) -> Forest:
     forest = Forest(Forest.simulate(60, 100, seed=seed).trees, ["labile", "stable"] * 30)
     truth = np.tile([0.1, 0.02, 0.1, 0.02, 0.05, 0.05, 0.5], (len(forest), 1))
@@ -110,7 +118,7 @@ def parse_arguments() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("files", nargs="*", metavar="FILE", help="TREES, then ANNOTATIONS")
-    parser.add_argument("--model", choices=["pooled", "by-class", "hierarchical"], default="pooled")
+    parser.add_argument("--model", choices=list(MODELS), default="pooled")
     parser.add_argument("--classes", help="a table of functions and their classes")
     parser.add_argument("--out", help="a table of every leaf's probability, interval and call")
     parser.add_argument("--samples", type=int, default=1000, help="per chain; 0 for the MLE alone")
@@ -140,7 +148,7 @@ def run_chains(
         start = np.tile(start, (classes.max() + 1, 1))
         model_args.append(classes)
     kernel = AutoGibbs(
-        {"pooled": pooled, "by-class": by_class, "hierarchical": hierarchical}[args.model],
+        MODELS[args.model],
         init_strategy=init_to_value(values={"shared": start}),
         nuts=POOLED_NUTS if args.model == "pooled" else {},
     )
@@ -155,8 +163,8 @@ def run_chains(
 
 
 def name_draws(
-    model: str, draws: dict[str, jax.Array], names: list[str], class_names: np.ndarray
-) -> dict[str, jax.Array]:
+    model: str, draws: dict[str, np.ndarray], names: list[str], class_names: np.ndarray
+) -> dict[str, np.ndarray]:
     """The draws [chains, samples] of each number that the summary shows, by its row's name."""
     if model == "by-class":
         by_prefix = {f"{name}: ": draws["shared"][:, :, i] for i, name in enumerate(class_names)}
@@ -171,7 +179,7 @@ def name_draws(
     }
 
 
-def print_posterior(named: dict[str, jax.Array], divergences: int) -> None:
+def print_posterior(named: dict[str, np.ndarray], divergences: int) -> None:
     numpyro.diagnostics.print_summary(named, 0.95)
     r_hat = max(map(split_gelman_rubin, named.values()))
     fewest = min(map(effective_sample_size, named.values()))
