@@ -45,8 +45,6 @@ from numpyro_partitions._src.kernels.traced_once import traced_once
 
 #: A blocked sweep moves an item only within its block, so a draw makes several, on other blocks.
 _PARALLEL_SWEEPS = 4
-#: Two unblocked sweeps cost about as much as the updates of a few hyperparameters.
-_UNBLOCKED_SWEEPS = 2
 
 
 class PartitionState(NamedTuple):
@@ -65,8 +63,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
         "chaperones" and "detach" for many small clusters; "sequential" and "allocated_split_merge"
         for a few large ones; "neighbour_gibbs" and "neighbour_split_merge" for evidence on
         candidate pairs; "reallocate" and "redeal" for any model.
-    :param num_sweeps: sweeps over the items in each draw; by default 4 if blocked, 2 if unblocked,
-        and otherwise 1.
+    :param num_sweeps: sweeps over the items in each draw; by default 4 if blocked, otherwise 1.
     :param block_size: items in a block, from 2 to 32. It affects speed, never the posterior.
     :param proposals: your own moves, each `f(key, labels) -> (labels, log q(back) - log q(forth))`.
         Each is made 10 times a draw, and accepted by the model's own density.
@@ -213,7 +210,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
     ) -> Array:
         for_unblocked, for_parallel, for_sequential, for_neighbours = random.split(key, 4)
         if self._makes_any(UNBLOCKED):
-            count = self._num_sweeps or _UNBLOCKED_SWEEPS
+            count = self._num_sweeps or 1
             inputs = for_unblocked, labels, conditional
             labels = traced_once(unblocked.unblocked_gibbs, *inputs, num_sweeps=count)
         if self._makes_any(PARALLEL):

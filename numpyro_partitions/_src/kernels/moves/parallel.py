@@ -41,7 +41,7 @@ _SWEEPS_PER_PAIR_MOVE = 4
 _PAIR_MOVES_FOR_LARGE_CLUSTERS = 3
 #: An unblocked sweep does nearly all the work on small clusters, so beside it only this share of
 #: the draws make a pair move.
-_SHARE_BESIDE_UNBLOCKED = 1 / 8
+_SHARE_BESIDE_UNBLOCKED = 1 / 10
 #: During the first 1 / `_EARLY_PART` of warm-up, the prior is told that every size that fits in a
 #: block occurs. Those draws do not target the exact posterior, but they are discarded.
 _EARLY_PART = 8
@@ -64,7 +64,7 @@ def sweeps(
     hints: Hints | None,
     options: SweepOptions,
 ) -> Array:
-    """The labels after all sweeps of a draw, each being the index of an item in its cluster."""
+    """The labels after all sweeps of a draw. They are below the number of items."""
     proposers = [move for name, move in PAIR_MOVES.items() if name in options.moves]
     # Beside an unblocked sweep, earlier draws would add little to an order but time to compile.
     earlier_draws = None if hints is None or _is_auxiliary(options) else hints.partitions
@@ -96,7 +96,13 @@ def sweeps(
             labels = lax.fori_loop(0, count, next_pair_move, labels)
         return labels
 
-    return lax.fori_loop(0, _num_sweeps(for_count, are_large, options), sweep, leaders(labels))
+    num_sweeps = _num_sweeps(for_count, are_large, options)
+
+    def all_sweeps() -> Array:
+        return lax.fori_loop(0, num_sweeps, sweep, leaders(labels))
+
+    # XLA moves work out of a loop, and would then do it in the draws that make no sweep.
+    return lax.cond(num_sweeps > 0, all_sweeps, lambda: labels)
 
 
 def _is_auxiliary(options: SweepOptions) -> bool:

@@ -1,12 +1,17 @@
 """Gibbs updates of one item at a time among all clusters, for many small clusters.
 
-Each item in turn is drawn from its conditional given the other items' clusters. That costs the
-number of items times the number of clusters, but the clusters are scored in whole vectors. Up to a
+Each item in turn is weighed in every cluster, given the other items. That costs the number of items
+times the number of clusters, but the clusters are scored in whole vectors. Up to a
 few thousand items, a CPU gets more effective draws from it than from the blocked sweep, which
 offers an item only a few clusters.
 
 A cluster lives in a *slot*; `base/slots.py` says what a likelihood does with those. All weights are
 relative to that of staying, which is therefore 1.
+
+The update is the Metropolised Gibbs step of Liu (1996), *Peskun's theorem and a modified
+discrete-state Gibbs sampler*, which moves more often than a draw from the conditional would. It
+proposes any place but the present one, by weight. It accepts with the total weight of the places
+other than the present one, over that of the places other than the proposed one.
 """
 
 from typing import NamedTuple
@@ -16,6 +21,7 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 
 from numpyro_partitions._src.analysis.conditional import Conditional
+from numpyro_partitions._src.base.blocks import unrolled_reduce
 from numpyro_partitions._src.base.labels import canonical, tally
 from numpyro_partitions._src.base.loops import fused, put, stored, take, when
 from numpyro_partitions._src.base.slots import CHUNK, Change, Slots, take_chunk
@@ -28,8 +34,10 @@ NAME = "unblocked"
 _MAX_LOG_WEIGHT = 70.0
 #: An urn's weights of joining are renewed for this many sizes at a time.
 _SIZES_AT_ONCE = 8
+#: A sum is taken in vectors of this width first, since XLA would add its terms one by one.
+_LANES = 8
 # Positions in an update's random stream. The likelihoods get seeds from the later ones.
-_FOR_DRAW, _FOR_TEST, _FOR_LIKELIHOODS = 0, 1, 2
+_FOR_LEAVING, _FOR_DRAW, _FOR_TEST, _FOR_LIKELIHOODS = range(4)
 
 
 class _Partition(NamedTuple):
@@ -92,22 +100,27 @@ def _update(seed: Array, item: Array, state: _State, prior: SizePrior) -> _State
     new_weight = jnp.where(is_alone, 0.0, _weight(log_new - log_staying))
     weights, others_weight = _weigh_others(item, home, log_staying, weights, log_joins, partition)
 
-    # The uniform number falls on staying, then on a new cluster, and then on the other clusters.
-    past_staying = streams.uniform(seed, _FOR_DRAW) * (1 + new_weight + others_weight) - 1
-    past_staying = past_staying.astype(jnp.float32)
+    # No proposal is accepted more often than `at_most`, so most items are done after this test.
+    away_weight = new_weight + others_weight
+    at_most = jnp.minimum(away_weight, 1.0)
+    for_leaving = streams.uniform(seed, _FOR_LEAVING)
 
     def leave(partition: _Partition) -> _Partition:
-        joined = _first_past(past_staying - new_weight, weights, partition.last_slot, home)
-        empty = take(partition.vacant, partition.counts.total)
-        slot = jnp.where(past_staying < new_weight, empty, joined)
+        place = streams.uniform(seed, _FOR_DRAW).astype(jnp.float32) * away_weight
+        opens = place < new_weight
+        joined = _first_past(place - new_weight, weights, partition.last_slot, home)
+        slot = jnp.where(opens, take(partition.vacant, partition.counts.total), joined)
+        weight = jnp.where(opens, new_weight, take(weights, joined))
+        away_from_there = 1 + jnp.maximum(away_weight - weight, 0.0)
+        is_accepted = (for_leaving * away_from_there < away_weight) & (slot != home)
         num_joined = take(partition.sizes, slot)
         change = Change(item, home, slot, own_size - 1, num_joined)
         sizes = jnp.stack([own_size, num_joined, own_size - 1, num_joined + 1])
         uniform = streams.uniform(seed, _FOR_TEST)
-        moves = prior.confirms(slot != home, partition.counts, sizes, uniform)
+        moves = prior.confirms(is_accepted, partition.counts, sizes, uniform)
         return when(moves, lambda partition: _moved(seed, partition, change, sizes), partition)
 
-    return _State(when(past_staying >= 0, leave, partition), weights, log_joins)
+    return _State(when(for_leaving < at_most, leave, partition), weights, log_joins)
 
 
 def _weight(log_weight: Array) -> Array:
@@ -153,7 +166,7 @@ def _weigh_others(
     num_chunks = lax.div(partition.last_slot, jnp.int32(CHUNK)) + 1
     start = weights, jnp.zeros(CHUNK, jnp.float32)
     weights, sums = lax.fori_loop(jnp.int32(0), num_chunks, weigh_chunk, start)
-    return weights, sums.sum()
+    return weights, unrolled_reduce(jnp.add, sums.reshape(-1, _LANES)).sum()
 
 
 def _first_past(threshold: Array, weights: Array, last_slot: Array, fallback: Array) -> Array:
