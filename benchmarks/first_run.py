@@ -7,6 +7,7 @@ Nothing of the package is imported for the NUTS baseline.
 import json
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -34,6 +35,7 @@ def main(kind: str, seeds: list[int]) -> None:
         from benchmarks.records import model, simulate
         from numpyro_partitions import infer
 
+    warnings.filterwarnings("ignore", "Not converged")  # so short a run seldom has
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **__: compiled.append(event.endswith("backend_compile_duration"))

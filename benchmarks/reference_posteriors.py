@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from benchmarks import harness, page
-from benchmarks.kernels import ess, time_kernel
+from benchmarks.kernels import ess, time_chains
 from numpyro_partitions.data import encode_records, read_table
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
@@ -16,13 +16,13 @@ from numpyro_partitions.summary import pairwise_scores
 METHOD = """
 The reference is single-site Gibbs in C++ on the paper's joint model, recorded separately. "paper"
 fixes the distortion and uniform category probabilities; "package" uses empirical ones and
-microclustr's prior on the distortions. We draw 2,500 times after 500. The table gives the posterior
+microclustr's prior on the distortions. We draw 5,000 times after 500. The table gives the posterior
 means of the number of entities, of the false negative rate (FNR) and of the false discovery rate
 (FDR). Each z is the difference from the reference over the two runs' combined Monte Carlo error.
 
 ESC-D on scenario1_beta001 mixes slowly in both samplers, so z may be too large there. Six
 identical records are either one entity, of a size that no other has, or several. That choice alone
-moves the number of entities by 1 and FDR by 0.009, and changes once in about 70 of our draws.
+moves the number of entities by 1 and FDR by 0.009, and seldom changes.
 """
 HEADER = ["Run", "Entities", "Reference", "z", "FNR", "Reference", "z", "FDR", "Reference", "z"]
 
@@ -48,7 +48,7 @@ def compare(run: dict) -> list[str]:
         probs, beta = np.full((5, 10), 0.1), run["parameter_means"]["beta_1"]
     kernel = AutoGibbs(model, continuous="metropolis")
     arguments = codes, probs, getattr(pdist, run["prior"]), beta
-    draws = time_kernel(kernel, arguments, lambda state: state.z["z"], 500, 2500).trace
+    (draws,) = time_chains(kernel, arguments, lambda values: values["z"], 500, 5000).trace
     scores = pairwise_scores(draws, table["entity_id"].to_numpy())
     traces = {"K": draws.max(1) + 1, "FNR": scores.fnr, "FDR": scores.fdr}
     name = f"{run['data']}, {len(columns)} fields, {run['prior']}, {run['setting']}"

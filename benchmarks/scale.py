@@ -8,7 +8,8 @@ import pandas as pd
 
 from benchmarks import harness, page
 from benchmarks.page import Cell
-from benchmarks.real_files import ScriptRun
+from benchmarks.probe import probe
+from benchmarks.real_files import SCRIPT, ScriptRun
 from benchmarks.records import simulate
 
 WARMUP, SAMPLES = 60, 30
@@ -28,16 +29,18 @@ def one(n: int, folder: Path) -> dict[str, Cell]:
     path, saved = folder / f"{n}.csv", folder / f"{n}.npz"
     pd.DataFrame(records).add_prefix("field").assign(entity=entity).to_csv(path, index=False)
     options = f"--truth entity --chains 1 --warmup {WARMUP} --samples {SAMPLES} --checkpoint"
-    run = harness.run_python("models/entity_resolution.py", path, *options.split(), saved)
+    run = harness.run_python(SCRIPT, path, *options.split(), saved)
     (counts,) = np.load(saved)["trace/z_num_clusters"]
     print(run, counts, flush=True)
     means = counts.reshape(-1, 10).mean(1)
-    return column(ScriptRun("", run), entity.max() + 1, means, counts.std())
+    (probed,) = probe(SCRIPT, path, *options.split()[:-1], draws=1)
+    return column(ScriptRun("", run, probed.compile_seconds), entity.max() + 1, means, counts.std())
 
 
 def column(script: ScriptRun, truth: int, means: np.ndarray, deviation: float) -> dict[str, Cell]:
     cells: dict[str, Cell] = {
         "Wall time, s": script.run.wall_seconds,
+        "Compile, s": script.compile_seconds,
         "Peak MB": script.run.peak_megabytes,
         "Precision": script.printed("precision"),
         "Recall": script.printed("recall"),
@@ -53,7 +56,7 @@ def column(script: ScriptRun, truth: int, means: np.ndarray, deviation: float) -
 def table(smaller: dict[str, Cell], larger: dict[str, Cell]) -> str:
     rows = []
     for measure in smaller:
-        is_cost = measure in ("Wall time, s", "Peak MB")
+        is_cost = measure in ("Wall time, s", "Compile, s", "Peak MB")
         tenfold = larger[measure] / smaller[measure] if is_cost else None
         rows.append([measure, smaller[measure], larger[measure], tenfold])
     return page.table(["Measure", "100,000 records", "1,000,000 records", "Tenfold"], rows)
