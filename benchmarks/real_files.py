@@ -49,6 +49,8 @@ def run_script(name: str, options: list[str]) -> ScriptRun:
 
 def costs(path: Path, options: list[str]) -> tuple[float, float]:
     """The seconds of compiling, and the cost of a draw on ten times the records over this one."""
+    if "--checkpoint" in options:  # a finished run would make no draw
+        options = options[: options.index("--checkpoint")]
     table = read_table(path, text=True)
     kept = [options[options.index("--source") + 1]] if "--source" in options else []
     fields = table.drop(columns=kept)
@@ -56,18 +58,16 @@ def costs(path: Path, options: list[str]) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         larger_path = Path(folder) / path.name
         pd.concat(copies).to_csv(larger_path, index=False)
-        (own,), (larger,) = (
-            probe(SCRIPT, x, *options, draws=FEW_DRAWS) for x in (path, larger_path)
-        )
+        (larger,) = probe(SCRIPT, larger_path, *options, draws=FEW_DRAWS)
+    (own,) = probe(SCRIPT, path, *options, draws=FEW_DRAWS)
     return own.compile_seconds, larger.draw_seconds / own.draw_seconds
 
 
 def _disguised(table: pd.DataFrame, seed: int) -> pd.DataFrame:
-    """With the letters, and the digits, exchanged among themselves. Likenesses stay as they were."""
+    """With letters exchanged for other letters, and digits for digits. Likenesses stay."""
     rng = np.random.default_rng(seed)
-    letters, digits = (
-        "".join(rng.permutation(list(x))) for x in (string.ascii_lowercase, string.digits)
-    )
+    letters = "".join(rng.permutation(list(string.ascii_lowercase)))
+    digits = "".join(rng.permutation(list(string.digits)))
     code = str.maketrans(string.ascii_letters + string.digits, letters + letters.upper() + digits)
     return table.map(lambda cell: cell.translate(code), na_action="ignore")
 

@@ -88,7 +88,7 @@ def test_a_move_without_its_hastings_term_fails(monkeypatch):
     assert Trial(PartitionGibbs(linkage(), moves=["split_merge"])).invariance_p() < LEVEL**2
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("platform", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
 def test_default_moves_reach_the_posterior_with_missing_values(platform):
     records = np.where(np.eye(6, 3, k=-1) + np.eye(6, 3, k=-3), -1, RECORDS)
     records[5] = -1

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 from numpyro_partitions import distributions as pdist
@@ -84,6 +85,30 @@ def test_a_change_to_what_the_model_closes_over_is_seen():
         np.testing.assert_allclose(means, value, atol=0.02)
 
 
+def test_single_numbers_are_data_too_under_nuts():
+    def model(y, scale):
+        mean = numpyro.sample("mean", dist.Normal(y.mean(), scale))
+        for index, value in enumerate(y):
+            numpyro.sample(f"y{index}", dist.Normal(mean, 0.1), obs=value)
+
+    sample(model, np.array([3.11, 3.32]), 7.7, num_warmup=200)
+    with compilations() as compiled:
+        result = sample(model, np.array([-5.43, -5.21]), 9.3, num_warmup=200)
+    assert compiled == []
+    assert result.draws["mean"].mean() == pytest.approx(-5.32, abs=0.02)
+
+
+def test_a_result_is_not_scored_on_data_that_changed_later():
+    table, outside = pd.DataFrame({"y": Y}), {"y": Y}
+    of_argument = sample(lambda table: mixture(table["y"].to_numpy()), table)
+    of_global = sample(lambda: mixture(outside["y"]))
+    table["y"], outside["y"] = Y + 1, Y[::-1]
+    np.testing.assert_array_equal(of_argument.to_arviz().observed_data["y"], Y)
+    assert "z_entropy" in repr(of_global)
+    with pytest.raises(ValueError, match="site 'y' have changed"):
+        of_global.to_arviz()
+
+
 def test_the_cache_on_disk_holds_no_data_and_serves_other_data(cache_folder):
     def model(codes, x):
         z = numpyro.sample("z", pdist.ESCNB(len(x), 1.0, 0.5))
@@ -96,7 +121,7 @@ def test_the_cache_on_disk_holds_no_data_and_serves_other_data(cache_folder):
         rng = np.random.default_rng(seed)
         data = rng.integers(500, size=(12, 2), dtype=np.int32), rng.normal(size=12).astype("f4")
         reusable._kept.clear()
-        kernel = infer.AutoGibbs(model, moves=["unblocked"], continuous="metropolis")
+        kernel = infer.AutoGibbs(model, moves=["unblocked"])
         with compilations() as compiled:
             sample(kernel, *data, num_samples=5)
         return data, compiled
@@ -104,7 +129,7 @@ def test_the_cache_on_disk_holds_no_data_and_serves_other_data(cache_folder):
     (codes, x), _ = run(0)
     content = b"".join(zlib.decompress(file.read_bytes()) for file in cache_folder.iterdir())
     assert len(content) > 100_000
-    for secret in [codes[:2], codes[:4, 0], x.mean(), *x]:
+    for secret in [codes[:2], codes[:4, 0], x.mean(), -x.mean(), *x]:
         assert secret.tobytes() not in content
     assert set(run(1)[1]) <= {"jit(<lambda>)"}  # the model's own function
 
@@ -186,6 +211,7 @@ def test_an_accelerators_choices_give_the_posterior():
     [
         ((), {"num_chains": 0}, "num_chains"),
         ((), {"thinning": 600}, "num_samples"),
+        ((), {"max_seconds": 5}, "until_converged"),
         ((), {"key": "a"}, "`key` must be"),
         ((), {"chain_method": "fast"}, "chain_method"),
         ((), {"init_params": [{}]}, "1 entries for 4 chains"),

@@ -5,13 +5,15 @@ that are written in it. The form is all the rest. Two functions of one form diff
 data, so one piece of compiled code, which takes the data as arguments, serves both.
 
 A function under `jit` that closed over no array is *sealed*: the numbers in it belong to the form.
-The moves and JAX's own functions are such, so the compiler can still simplify their formulas.
+The moves and JAX's own functions are such, so the compiler can still simplify their formulas. A
+function that runs the user's model must not be, and so uses `unsealed_jit`.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 import enum
 import hashlib
 import math
+from typing import ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax
@@ -21,12 +23,24 @@ import numpy as np
 from numpyro_partitions._src.base.types import NumpyOrJax
 from numpyro_partitions._src.compiling.jaxprs import CALLS, AnyJaxpr, called, opened
 
+Inputs = ParamSpec("Inputs")
+Result = TypeVar("Result")
+
 #: By now, a call's rules for gradients and for `vmap` have been used, and only its function counts.
 _CALLS = {*CALLS, "custom_vmap_call"}
 #: Numbers of these sizes stay in the form, since the compiler simplifies formulas by them.
 _PLAIN_NUMBERS = (0.0, 0.5, 1.0, 2.0, math.inf)
 #: The text of a value from one of these packages says all that there is to it.
 _DESCRIBED_BY_TEXT = ("builtins", "jax", "jaxlib", "ml_dtypes", "numpy")
+
+
+def unsealed_jit(function: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
+    """`jax.jit`, for a function whose numbers may come from the user's data."""
+
+    def unsealed(*args: Inputs.args, **kwargs: Inputs.kwargs) -> Result:
+        return function(*args, **kwargs)
+
+    return jax.jit(unsealed)
 
 
 class Form:
@@ -142,7 +156,8 @@ def _can_enter(equation: JaxprEqn) -> bool:
     """Whether data are taken from the functions that the operation runs. See `replay.py`."""
     name = equation.primitive.name
     if name in _CALLS:
-        return _whole_form(called(equation)).holds_arrays
+        is_unsealed = equation.params.get("name") == "unsealed"
+        return is_unsealed or _whole_form(called(equation)).holds_arrays
     if name == "cond":
         return equation.params.get("branches_platforms") is None
     return name in ("scan", "while")

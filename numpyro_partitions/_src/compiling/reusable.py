@@ -3,7 +3,8 @@
 JAX knows compiled code by the Python function that it came from, and builds whatever that closed
 over into the code. Here a function is traced, and is known by its *form* (see `form.py`). So
 another function of the same form, with other data, gets the same code, from memory or from disk.
-Tracing is never skipped, so an edit to a model, or to a global that it reads, is always seen.
+Tracing is never skipped, so an edit to a model, or to a global that it reads, is seen, except
+inside a function whose trace JAX itself has kept.
 """
 
 from collections import OrderedDict

@@ -19,6 +19,7 @@ from numpyro_partitions._src.analysis.hoist import hoist
 from numpyro_partitions._src.analysis.outline import Outline
 from numpyro_partitions._src.analysis.program import Program, site_log_probs
 from numpyro_partitions._src.base.types import Model, Values
+from numpyro_partitions._src.compiling.form import unsealed_jit
 from numpyro_partitions._src.kernels.metropolis import best_acceptance_rate, is_accepted, select
 from numpyro_partitions._src.kernels.nan_flags import NanFlags, nan_sites
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel, State
@@ -188,7 +189,7 @@ class NoUTurn(_Continuous[NoUTurnState]):
         position = self._position(program, state.z, state.inner.z)
         log_terms = self._log_terms(program, position)
 
-        @jax.jit
+        @unsealed_jit
         def potential(position: Values) -> Array:
             # A density is infinite where a value has underflowed to a pole, as that of Beta(0.2, 1)
             # at 0. NUTS would accept such a point, and never leave it.

@@ -18,6 +18,7 @@ from numpyro_partitions._src.base.constraints import Labels
 from numpyro_partitions._src.base.labels import as_labels
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood
 from numpyro_partitions._src.base.types import ArrayInput, GivenValues, Site, Values
+from numpyro_partitions._src.compiling.form import unsealed_jit
 from numpyro_partitions._src.compiling.reusable import Reusable, is_traced, run_now
 from numpyro_partitions._src.kernels.keys import key_like, quick_key
 from numpyro_partitions._src.kernels.start_checks import (
@@ -172,7 +173,7 @@ class Starter:
 
     def _try_until_possible(self, key: Array, given: Values, is_quick: bool = True) -> _Start:
         # It is traced once, for the shapes and for the loop.
-        attempt = jax.jit(partial(self._attempt, is_quick=is_quick))
+        attempt = unsealed_jit(partial(self._attempt, is_quick=is_quick))
 
         def needs_another(state: tuple[Array, _Start]) -> Array:
             count, start = state

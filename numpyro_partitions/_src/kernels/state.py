@@ -51,7 +51,7 @@ def _why_no_field(state: AutoState, name: str) -> str:
     if name in _ENERGIES:
         return (
             f"{opening}, since none of its kernels computes the whole model's density. Leave it "
-            "out of `extra_fields`: `summary.to_arviz(mcmc)` gives the log density of each draw "
+            "out of `extra_fields`: `summary.to_arviz` gives the log density of each draw "
             "as `lp` in `sample_stats`."
         )
     if name not in _OF_NUTS:

@@ -33,7 +33,7 @@ def tails(level: float) -> list[float]:
 def as_integers(draws: ArrayInput, name: str = "draws") -> np.ndarray:
     """Labels as an integer array [items], [draws, items] or [chains, draws, items]."""
     if isinstance(draws, dict) or hasattr(draws, "get_samples"):
-        raise ValueError(f'`{name}` must be an array of labels, such as `mcmc.get_samples()["z"]`.')
+        raise ValueError(f'`{name}` must be an array of labels, such as `run.get_samples()["z"]`.')
     if is_arviz(draws):
         raise ValueError(
             f'`{name}` must be an array of labels, not ArviZ data. Pass `idata.partitions["z"]`.'

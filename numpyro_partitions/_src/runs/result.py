@@ -1,5 +1,6 @@
 """What `sample` returns."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,29 +22,50 @@ if TYPE_CHECKING:
 #: Printing shows at most this many rows of the summary.
 _MAX_ROWS = 12
 _INTERVAL = (0.025, 0.975)
+#: Another machine may round a checksum differently, by up to about this share of it.
+_ROUNDING = 1e-5
 
 
 class Posterior(HasRun):
     """The result of :func:`sample`. Print it for a summary and a verdict on convergence.
 
-    The functions of :mod:`~numpyro_partitions.summary` that take an `MCMC` take this too.
+    :func:`~numpyro_partitions.summary.check_convergence` and
+    :func:`~numpyro_partitions.summary.to_arviz` take it as they take an `MCMC`.
     """
 
-    #: Whether the chains agree: true if so, and a verdict in words if printed.
-    convergence: Convergence
-
     def __init__(
-        self, kernel: AutoGibbs, args: ModelArgs, kwargs: ModelKwargs, draws: Draws
+        self,
+        kernel: AutoGibbs,
+        args: ModelArgs,
+        kwargs: ModelKwargs,
+        draws: Draws,
+        judge: Callable[[FinishedRun], Convergence],
     ) -> None:
         #: The draws of each latent or deterministic site, as NumPy arrays `[chains, draws, ...]`.
         self.draws: dict[str, np.ndarray] = draws.values
         self._extra = draws.extra
-        self._model, self._args, self._kwargs = kernel.model, args, kwargs
+        self._call = kernel.model, args, kwargs
         self._explanation = kernel.explain()
+        run = FinishedRun(self.draws, self._extra, *self._call)
+        #: Whether the chains agree: true if so, and a verdict in words if printed.
+        self.convergence: Convergence = judge(run)
+        self._partitions = run.partitions
+        self._moments = _moments(run)
+        self._checksums = _checksums(run)
 
     @property
     def _run(self) -> FinishedRun:
-        return FinishedRun(self.draws, self._extra, self._model, self._args, self._kwargs)
+        """The run, for summaries that call the model again. Its globals may have changed."""
+        run = FinishedRun(self.draws, self._extra, *self._call)
+        now = _checksums(run)
+        for site, checksum in self._checksums.items():
+            if not np.isclose(now.get(site, np.nan), checksum, rtol=_ROUNDING):
+                raise ValueError(
+                    f"The data or parameters of site '{site}' have changed since these draws were "
+                    "made, so the model cannot score them. Put back what the model reads, or pass "
+                    "the data to `sample` as arguments, of which the result keeps a copy."
+                )
+        return run
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """The draws with the chains end to end, as `MCMC` gives and `Predictive` takes them."""
@@ -59,7 +81,7 @@ class Posterior(HasRun):
         :param site: which partition, if the model has several.
         :param options: those of :func:`~numpyro_partitions.summary.point_estimate`.
         """
-        partitions = self._run.partitions
+        partitions = self._partitions
         if not partitions:
             raise ValueError("The model has no latent partition. `summary()` gives the means.")
         if site is None and len(partitions) == 1:
@@ -74,11 +96,7 @@ class Posterior(HasRun):
         A *trace* is one entry of a parameter, or a number that describes a partition whatever its
         labels, such as its number of clusters.
         """
-        rows = {}
-        for name, trace in checked_traces(self._run).items():
-            rows[name] = [trace.mean(), trace.std(), *np.quantile(trace, _INTERVAL)]
-        table = pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "2.5%", "97.5%"])
-        return table.join(self.convergence.table)
+        return self._moments.join(self.convergence.table)
 
     def to_arviz(self, **options: Any) -> "InferenceData | DataTree":
         """The run for ArviZ, with the options of :func:`~numpyro_partitions.summary.to_arviz`."""
@@ -91,18 +109,38 @@ class Posterior(HasRun):
     def __repr__(self) -> str:
         num_chains, num_draws = self._extra["diverging"].shape
         chains = "1 chain" if num_chains == 1 else f"{num_chains} chains"
+        draws = "1 draw" if num_draws == 1 else f"{num_draws:,} draws"
         table = self.summary()
         forms = {"r_hat": "{:.3f}".format, "ess": "{:,.0f}".format}
         shown = table[:_MAX_ROWS].to_string(formatters=forms, float_format=_figures, na_rep="-")
-        lines = [f"{chains} of {num_draws:,} draws", shown]
+        lines = [f"{chains} of {draws}", shown]
         if len(table) > _MAX_ROWS:
             lines.append(f"... and {len(table) - _MAX_ROWS:,} more rows in `summary()`")
         return "\n".join([*lines, str(self.convergence)])
 
 
+def _moments(run: FinishedRun) -> pd.DataFrame:
+    rows = {}
+    for name, trace in checked_traces(run).items():
+        with np.errstate(invalid="ignore"):  # the check has reported any draw that is not finite
+            rows[name] = [trace.mean(), trace.std(), *np.quantile(trace, _INTERVAL)]
+    return pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "2.5%", "97.5%"])
+
+
+def _checksums(run: FinishedRun) -> dict[str, float]:
+    """For each site, a weighted sum of its value and its parameters at the first draw."""
+    sums = {}
+    for name in [*run.latent, *run.observed]:
+        leaves = jax.tree.leaves((run.sites[name]["fn"], run.sites[name]["value"]))
+        arrays = [np.ravel(x) for x in leaves if isinstance(x, jax.Array | np.ndarray | float)]
+        sizes = [np.abs(x[np.isfinite(x)], dtype=float) for x in arrays if x.dtype.kind in "biuf"]
+        sums[name] = sum(float(x @ np.linspace(1, 2, x.size)) for x in sizes)
+    return sums
+
+
 def _figures(number: float) -> str:
-    """Three significant figures, or all before the point."""
-    return f"{number:,.0f}" if abs(number) >= 100 else f"{number:.3g}"
+    """Three significant figures, or from 100 all digits up to the first after the point."""
+    return f"{number:,.1f}" if abs(number) >= 100 else f"{number:.3g}"
 
 
 def _end_to_end(by_chain: PyTree) -> PyTree:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 import copy
-from dataclasses import replace
+from functools import partial
 import gc
 import inspect
-from numbers import Integral
+from numbers import Integral, Real
 import time
 from typing import Any
 import warnings
@@ -14,6 +14,7 @@ import jax
 from jax import Array, random
 import numpy as np
 from numpyro.util import is_prng_key
+import pandas as pd
 
 from numpyro_partitions._src.base.checks import check_count, check_positive, check_values
 from numpyro_partitions._src.base.types import GivenValues, Model, ModelArgs, ModelKwargs, PyTree
@@ -63,7 +64,7 @@ def sample(
         dictionary for all chains, or a list with one for each.
     :param until_converged: go on after `num_samples`, until R-hat is at most `max_rhat` and the
         effective sample size at least `min_ess`. It gives up, with a warning, at `max_draws` kept
-        draws in each chain or after `max_seconds`.
+        draws in each chain or after `max_seconds`, but always makes `num_samples`.
     :param chain_method: by default the chains run in threads on a CPU, and as one batch on each
         GPU. "sequential" uses one core, and "vectorized" makes one batch on any device.
     :param extra_fields: fields of the kernel's state to keep, as for :class:`AutoGibbs`.
@@ -77,13 +78,18 @@ def sample(
     >>> sample(model, y, progress_bar=False).point_estimate().tolist()
     [0, 0, 0, 1, 1, 1]
     """
+    if any(map(_is_typed_key, [model, *args[:1]])):
+        raise ValueError("The model and its arguments come first. Give the key as `key=...`.")
     # A copy has no plan from an earlier run, which could not know of a changed global.
     kernel = copy.copy(model) if isinstance(model, AutoGibbs) else AutoGibbs(model)
     num_warmup = check_count("num_warmup", num_warmup, minimum=0)
     thinning = check_count("thinning", thinning)
-    num_kept = check_count("num_samples", num_samples, minimum=thinning) // thinning
+    num_kept = check_count("num_samples", num_samples) // thinning
+    if not num_kept:
+        raise ValueError(f"`num_samples` must be at least `thinning`, {thinning}, to keep a draw.")
     given = _for_each_chain(init_params, check_count("num_chains", num_chains))
-    _check_options(max_rhat, max_seconds, chain_method, extra_fields)
+    _check_limits(until_converged, max_rhat, min_ess, max_seconds)
+    _check_options(chain_method, extra_fields)
     max_kept = max(check_count("max_draws", max_draws), num_kept) if until_converged else num_kept
     deadline = time.monotonic() + (max_seconds or np.inf)
     _check_arguments(kernel.model, args, kwargs)
@@ -98,11 +104,9 @@ def sample(
     collector = Collector(chains, num_warmup, thinning, progress_bar)
     collector.check_memory(starts, num_kept)
 
-    def checked(*notes: str) -> Posterior:
-        result = Posterior(kernel, args, kwargs, collector.draws())
-        verdict = check_run(result._run, max_rhat, min_ess)
-        result.convergence = replace(verdict, notes=[*verdict.notes, *notes])
-        return result
+    def checked() -> Posterior:
+        judge = partial(check_run, max_rhat=max_rhat, min_ess=min_ess)
+        return Posterior(kernel, args, kwargs, collector.draws(), judge)
 
     try:
         collector.extend_to(num_kept)
@@ -118,7 +122,9 @@ def sample(
             raise
         note = f"Sampling was interrupted after {collector.num_kept:,} draws in each chain."
         warnings.warn(note, stacklevel=2)
-        return checked(note)
+        result = checked()
+        result.convergence.notes.append(note)
+        return result
     finally:
         collector.close()
 
@@ -137,12 +143,19 @@ def _is_alarming(verdict: Convergence) -> bool:
     return not verdict and (has_high_rhat or has_disputes)
 
 
-def _check_options(
-    max_rhat: float, max_seconds: float | None, chain_method: str, extra_fields: Sequence[str]
+def _check_limits(
+    until_converged: bool, max_rhat: float, min_ess: float, max_seconds: float | None
 ) -> None:
     check_values("max_rhat", max_rhat, lambda x: x > 1, "above 1")
+    if not isinstance(min_ess, Real):
+        raise ValueError(f"`min_ess` must be a number, not {min_ess!r}.")
     if max_seconds is not None:
         check_positive("max_seconds", max_seconds)
+        if not until_converged:
+            raise ValueError("`max_seconds` limits only a run with `until_converged=True`.")
+
+
+def _check_options(chain_method: str, extra_fields: Sequence[str]) -> None:
     if chain_method not in METHODS:
         raise ValueError(f"`chain_method` must be one of {METHODS}, not {chain_method!r}.")
     if isinstance(extra_fields, str):
@@ -153,10 +166,10 @@ def _check_arguments(model: Model, args: ModelArgs, kwargs: ModelKwargs) -> None
     try:
         inspect.signature(model, follow_wrapped=False).bind(*args, **kwargs)
     except TypeError as error:
-        has_key_first = bool(args) and _is_typed_key(args[0])
-        cure = "Give the random key as `key=...`." if has_key_first else "Check their names."
         raise ValueError(
-            f"The arguments that are not options of `sample` do not fit the model: {error}. {cure}"
+            f"The arguments that are not options of `sample` do not fit the model: {error}. The "
+            "main options are `key`, `num_warmup`, `num_samples` and `num_chains`. Those of the "
+            "kernels go in `AutoGibbs(model, ...)`."
         ) from None
 
 
@@ -186,9 +199,11 @@ def _is_typed_key(value: object) -> bool:
 
 
 def _own_copy(value: PyTree) -> PyTree:
-    """With NumPy arrays copied. `jax.tree.map` would also put a dictionary in another order."""
+    """With arrays and tables copied. `jax.tree.map` would also reorder a dictionary."""
     if type(value) is dict:
         return {name: _own_copy(entry) for name, entry in value.items()}
     if type(value) in (tuple, list):
         return type(value)(map(_own_copy, value))
-    return value.copy() if isinstance(value, np.ndarray) else value
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(_own_copy, value))
+    return value.copy() if isinstance(value, np.ndarray | pd.DataFrame | pd.Series) else value

@@ -17,6 +17,7 @@ from numpyro_partitions._src.analysis.program import Program, site_log_probs
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.loops import put
 from numpyro_partitions._src.base.types import Model, Values
+from numpyro_partitions._src.compiling.form import unsealed_jit
 from numpyro_partitions._src.kernels.metropolis import best_acceptance_rate, is_accepted, select
 from numpyro_partitions._src.kernels.offers import KernelOffer, KernelRequest
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel
@@ -179,7 +180,7 @@ class Exchange(SiteKernel[ExchangeState]):
 
     def step(self, key: Array, state: ExchangeState, program: Program) -> ExchangeState:
         position, unravel = ravel_pytree(program.unconstrain(state.z))
-        evaluate = jax.jit(hoist(lambda x: self._evaluate(program, unravel(x)), position))
+        evaluate = unsealed_jit(hoist(lambda x: self._evaluate(program, unravel(x)), position))
         sites = program.trace(state.z)
         data = {name: read_partitions(sites[name]) for name in self._steps}
         observed = {name: site.statistics(site.labels) for name, site in data.items()}
