@@ -22,7 +22,6 @@ from benchmarks.page import Row, figures
 from benchmarks.sampler_cost import cost
 from models import gene_function
 from models.gene_function import (
-    CHAINS,
     LARGEST,
     by_class,
     evolution,
@@ -62,6 +61,7 @@ The R figures are for aphylo 0.3-5 on one core of a busy machine, with adaptive 
 the maximum of Table 2.4.
 """
 
+CHAINS = 4
 ORDER = ["mu_d0", "mu_s0", "mu_d1", "mu_s1", "psi0", "psi1", "Pi"]
 RELEASED_NUTS = {"dense_mass": True}
 MAXIMA = ["Table 2.4", "best"]
