@@ -20,6 +20,7 @@ from benchmarks import harness, page
 from benchmarks.generated_files import GENERATORS, generate
 from benchmarks.page import Row, figures
 from numpyro_partitions import linkage
+from numpyro_partitions._src.compiling import reusable
 from numpyro_partitions._src.linkage.chain import PairSampler
 from numpyro_partitions._src.linkage.learning.weights import DAMPING, OTHER
 from numpyro_partitions._src.linkage.summary.estimate import Diagnostics
@@ -41,6 +42,7 @@ FOLDERS = {
 }
 HEADLINE_FILE, REVIEWED_FILE = "RLdata10000", "affiliations"
 NUM_ANSWERS = 50
+TIMED_DRAWS = 10
 COMMAND_SEED, LIBRARY_SEEDS = 0, (1, 2)
 TRUTH = "entity_id"
 WITHHELD = (TRUTH, "entity_id_updated", "record_id")
@@ -62,8 +64,9 @@ ACCURACY = "F1 for each seed. Precision and recall are those of seed {seed}."
 COST = """\
 The command and Splink each run in a new process, on every core, with no compilation cache. CPU time
 is user plus system, from start to output, and the ratio is ours over Splink's. Splink's time
-includes clustering again at 0.9, and ours with answers is that of the second run. The compile time
-in the first table is how much longer the sampler's first draw takes than its second."""
+includes clustering again at 0.9, and ours with answers is that of the second run. "Compile" is how
+much longer the sampler's first draws take than as many later ones. "Tenfold" is the cost of its
+draws on ten copies of the listed pairs, and leaves out finding and weighing the pairs."""
 CALIBRATION = """\
 The share of true links, and the number of links, in each range of probability, for seed {seed}.
 A range includes its upper end."""
@@ -101,6 +104,11 @@ class Timed(NamedTuple):
     f1: float
 
 
+class SamplerCost(NamedTuple):
+    compile_seconds: float
+    tenfold: float
+
+
 class Findings(NamedTuple):
     """What is kept of a `Resolution`, whose draws are too large to keep for every run."""
 
@@ -112,7 +120,7 @@ class Findings(NamedTuple):
     true_entities: int
     diagnostics: Diagnostics
     draws_per_second: float
-    compile_seconds: float | None
+    cost: SamplerCost | None  # for the first seed of a real file
 
 
 def real_table(name: str, seed: int) -> pd.DataFrame:
@@ -183,15 +191,24 @@ def missed_share(pairs: np.ndarray, truth: np.ndarray) -> float:
     return float(1 - num_found / num_true)
 
 
-def compile_seconds(result: linkage.Resolution) -> float:
-    """How much longer a new sampler's first draw takes than its second, on this result's pairs."""
-    weigher = result._fit._weigher
-    evidence = weigher.weights(), OTHER, weigher.threshold, DAMPING
-    jax.clear_caches()  # the run that gave the result has traced the same functions
-    sampler = PairSampler(len(result.labels), weigher.pairs)
-    state = sampler.start(seed=0)
-    timing = harness.measure(lambda: sampler.advance(state, *evidence, 1), repeats=1)
-    return timing.compile_seconds
+def time_draws(result: linkage.Resolution, copies: int) -> harness.Timing:
+    """A new sampler's draws on copies of this result's pairs, starting from its estimate."""
+    weigher, size = result._fit._weigher, len(result.labels)
+    offsets = size * np.arange(copies)
+    pairs = np.concatenate([weigher.pairs + offset for offset in offsets])
+    labels = np.concatenate([result.labels + offset for offset in offsets])
+    evidence = np.tile(weigher.weights(), copies), OTHER, weigher.threshold, DAMPING
+    sampler = PairSampler(copies * size, pairs)
+    state = sampler.start(seed=0, labels=labels)
+    return harness.measure(lambda: sampler.advance(state, *evidence, TIMED_DRAWS), repeats=1)
+
+
+def sampler_cost(result: linkage.Resolution) -> SamplerCost:
+    # The run that gave the result has compiled the same functions.
+    jax.clear_caches()
+    reusable._kept.clear()
+    own = time_draws(result, 1)
+    return SamplerCost(own.compile_seconds, time_draws(result, 10).seconds / own.seconds)
 
 
 def resolve(task: Task, answers: pd.DataFrame | None = None) -> tuple[float, linkage.Resolution]:
@@ -202,7 +219,7 @@ def resolve(task: Task, answers: pd.DataFrame | None = None) -> tuple[float, lin
 
 def examine(name: str, task: Task, seconds: float, result: linkage.Resolution) -> Findings:
     listed = result._fit._weigher.pairs
-    is_headline = name == HEADLINE_FILE and task.seed == LIBRARY_SEEDS[0]
+    is_timed = name in FOLDERS and task.seed == LIBRARY_SEEDS[0]
     return Findings(
         scores=pairwise_scores(result.labels, task.truth),
         calibration=calibration(result.links, task.truth),
@@ -212,7 +229,7 @@ def examine(name: str, task: Task, seconds: float, result: linkage.Resolution) -
         true_entities=np.unique(task.truth).size,
         diagnostics=result.diagnostics,
         draws_per_second=result.diagnostics.ess / seconds,
-        compile_seconds=compile_seconds(result) if is_headline else None,
+        cost=sampler_cost(result) if is_timed else None,
     )
 
 
@@ -248,15 +265,17 @@ def accuracy_section(
     return section("Accuracy", ACCURACY, header, rows)
 
 
-def cost_section(commands: dict[Case, Timed], peers: dict[str, Timed]) -> str:
+def cost_section(
+    commands: dict[Case, Timed], peers: dict[str, Timed], first_calls: dict[Case, Findings]
+) -> str:
     rows = []
     for case, command in commands.items():
         ours, theirs = command.run, peers[case.file].run
         ratio = ours.cpu_seconds / theirs.cpu_seconds
         times = [f"{value:.1f}" for value in (ours.cpu_seconds, theirs.cpu_seconds, ratio)]
         memory = [f"{run.peak_megabytes:,.0f}" for run in (ours, theirs)]
-        rows.append([str(case), *times, *memory])
-    header = ["File", "CPU, s", "Splink's", "Ratio", "Peak MB", "Splink's"]
+        rows.append([str(case), *times, *memory, *first_calls[case].cost])
+    header = ["File", "CPU, s", "Splink's", "Ratio", "Peak MB", "Splink's", "Compile, s", "Tenfold"]
     return section("Time and memory", COST, header, rows)
 
 
@@ -290,17 +309,11 @@ def entities_section(first_calls: dict[Case, Findings]) -> str:
 
 
 def headline_rows(command: Timed, peer: Timed, findings: Findings) -> list[Row]:
-    time = Row(
-        f"{HEADLINE_FILE}: CPU time",
-        command.run.cpu_seconds,
-        "s",
-        peer.run.cpu_seconds,
-        "Splink",
-        compile_seconds=findings.compile_seconds,
-        peak_megabytes=command.run.peak_megabytes,
-    )
+    costs = {"peak_megabytes": command.run.peak_megabytes, **findings.cost._asdict()}
+    seconds = command.run.cpu_seconds
+    time = Row(f"{HEADLINE_FILE}: CPU time", seconds, "s", peer.run.cpu_seconds, "Splink", **costs)
     score = Row(f"{HEADLINE_FILE}: F1", command.f1, "", peer.f1, "Splink")
-    speed = Row(f"{HEADLINE_FILE}: effective draws", findings.draws_per_second, "per s")
+    speed = Row(f"{HEADLINE_FILE}: effective draws", findings.draws_per_second, "per s", **costs)
     return [score, time, speed]
 
 
@@ -325,7 +338,7 @@ def run(names: Sequence[str], folder: Path) -> tuple[str, list[Row]]:
     first_calls = {case: by_seed[0] for case, by_seed in calls.items()}
     sections = [
         accuracy_section(commands, peers, calls),
-        cost_section(commands, peers),
+        cost_section(commands, peers, first_calls),
         calibration_section(first_calls),
         candidates_section(first_calls),
         entities_section(first_calls),
