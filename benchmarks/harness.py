@@ -1,6 +1,7 @@
 """Timing and reporting shared by the benchmarks."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 import os
 from pathlib import Path
@@ -42,7 +43,8 @@ def use_one_core() -> None:
     if hasattr(os, "sched_setaffinity"):
         core = max(os.sched_getaffinity(0))
         for thread in os.listdir("/proc/self/task"):  # BLAS has started its own already
-            os.sched_setaffinity(int(thread), {core})
+            with suppress(ProcessLookupError):  # it has ended meanwhile
+                os.sched_setaffinity(int(thread), {core})
     threadpool_limits(1)
 
 
