@@ -1,6 +1,7 @@
 """The moves on labels alone, against enumeration, and which sites the kernel takes."""
 
 from contextlib import nullcontext
+from functools import partial
 import json
 
 import jax
@@ -17,7 +18,7 @@ from numpyro_partitions._src.ranking import tier_moves
 from numpyro_partitions._src.ranking.distribution import BlockBinomial
 from numpyro_partitions._src.ranking.kernel import LabelGibbs
 from numpyro_partitions._src.ranking.pomm import POMM
-from numpyro_partitions._src.ranking.sweep import Games, Swept, Totals
+from numpyro_partitions._src.ranking.sweep import Games, Swept, Totals, schedule, sweep
 from numpyro_partitions._src.ranking.tier_count import TruncatedPoisson
 from numpyro_partitions._src.ranking.tier_labels import DirichletLabels
 from numpyro_partitions.infer import AutoGibbs
@@ -39,11 +40,33 @@ def trial(model=small, chains=5000, **options):
     return Trial(LabelGibbs(model, num_sweeps=1, **options), chains, vectorized=False)
 
 
-@pytest.mark.parametrize("proposal", ["gibbs", pytest.param("distance", marks=pytest.mark.slow)])
-def test_sweeps_match_enumeration(proposal):
-    chains = trial(proposal=proposal, tier_moves=False)
-    chains.assert_invariant()
-    chains.assert_converges(40)
+@pytest.mark.parametrize(
+    ("proposal", "platform"),
+    [
+        ("gibbs", "cpu"),
+        pytest.param("distance", "cpu", marks=pytest.mark.slow),
+        pytest.param("gibbs", "gpu", marks=pytest.mark.slow),
+    ],
+)
+def test_sweeps_match_enumeration(proposal, platform):
+    with compiling_for(platform):
+        chains = trial(proposal=proposal, tier_moves=False)
+        chains.assert_invariant()
+        chains.assert_converges(40)
+
+
+def test_an_accelerator_sweeps_as_a_cpu_does():
+    # Player 0 has no opponent, and the others have one window of them, or two, or just over two.
+    num_players = 300
+    first = np.repeat([1, 2, 3], [128, 200, 257])
+    second = np.concatenate([np.arange(4, 4 + count) for count in np.bincount(first)[1:]])
+    wins, losses = np.random.default_rng(0).integers(3, size=(2, first.size))
+    games = schedule(Games(first, second, wins, losses), num_players)
+    inputs = random.key(0), np.arange(num_players, dtype=np.int32) % 3, games, np.ones(3), MATRIX
+    expected = sweep(*inputs)
+    with compiling_for("gpu"):
+        found = sweep(*inputs)
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5), found, expected)
 
 
 @pytest.fixture

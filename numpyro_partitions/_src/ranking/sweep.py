@@ -13,6 +13,7 @@ import numpy as np
 
 from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.base.loops import fused, put, take
+from numpyro_partitions._src.base.target import for_cpu
 from numpyro_partitions._src.base.types import NumpyOrJax
 from numpyro_partitions._src.ranking.distribution import tier_counts
 
@@ -22,6 +23,8 @@ _IMPOSSIBLE = -1e20
 #: A row's *group* is 1 if the opponent is the pair's first player, plus 2 if a sweep reaches the
 #: opponent before the player.
 _GROUPS = 4
+#: An accelerator counts this many of a player's rows in one step.
+_WINDOW = 128
 
 
 class Games(NamedTuple):
@@ -136,6 +139,32 @@ def _step_nearby(logits: Array, old: Array, log_scale: Array, uniforms: Array) -
     return jnp.where(log_ratio > jnp.log(for_test), new, old)
 
 
+def _count_results(games: GamesByPlayer, labels: Array, player: Array, num_tiers: int) -> Array:
+    """The sums of a player's rows of results, for each group and then each tier of opponent."""
+    first_row, end_row = take(games.starts, player), take(games.starts, player + 1)
+
+    def count_pair(row: Array, counts: Array) -> Array:
+        code = take(games.codes, row)
+        opponent, group = code // _GROUPS, code % _GROUPS
+        cell = group * num_tiers + take(labels, opponent).astype(code.dtype)
+        return put(counts, cell, take(counts, cell) + take(games.results, row))
+
+    def count_window(window: Array, counts: Array) -> Array:
+        rows = first_row + window * _WINDOW + jnp.arange(_WINDOW, dtype=first_row.dtype)
+        codes = games.codes.at[rows].get(mode="clip")
+        results = games.results.at[rows].get(mode="clip")
+        opponents, groups = codes // _GROUPS, codes % _GROUPS
+        cells = groups * num_tiers + labels[opponents].astype(codes.dtype)
+        is_players = rows < end_row
+        return counts.at[cells].add(jnp.where(is_players[:, None], results, 0))
+
+    nothing = jnp.zeros((_GROUPS * num_tiers, 2), jnp.int32)
+    if for_cpu():
+        return lax.fori_loop(first_row, end_row, count_pair, nothing)
+    num_windows = (end_row - first_row + _WINDOW - 1) // _WINDOW
+    return lax.fori_loop(jnp.zeros_like(num_windows), num_windows, count_window, nothing)
+
+
 @jax.jit
 def sweep(
     key: Array,
@@ -167,16 +196,7 @@ def sweep(
 
     def update(player: Array, now: _Progress) -> _Progress:
         old = take(now.labels, player)
-
-        def count_pair(row: Array, counts: Array) -> Array:
-            code = take(games.codes, row)
-            opponent, group = code // _GROUPS, code % _GROUPS
-            cell = group * num_tiers + take(now.labels, opponent).astype(code.dtype)
-            return put(counts, cell, take(counts, cell) + take(games.results, row))
-
-        first_row, end_row = take(games.starts, player), take(games.starts, player + 1)
-        nothing = jnp.zeros((_GROUPS * num_tiers, 2), jnp.int32)
-        counts = lax.fori_loop(first_row, end_row, count_pair, nothing)
+        counts = _count_results(games, now.labels, player, num_tiers)
         against_later, against_earlier = counts.reshape(2, 2 * num_tiers, 2)
         wins, losses = (against_later + against_earlier).astype(float).T[..., None]
 
