@@ -72,7 +72,7 @@ def network_data(count: int) -> tuple:
 
 def tree_data(copies: int) -> tuple:
     forest = gene_function.simulate(0)
-    return (type(forest)(list(forest.trees) * copies),)
+    return (forest[np.tile(np.arange(len(forest)), copies)],)
 
 
 #: Each model, and its arguments at 1 or 10 times the size.

@@ -1,5 +1,7 @@
 """The unblocked sweep against enumerated posteriors, and against the blocked sweep."""
 
+import warnings
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -70,7 +72,13 @@ def test_on_several_chunks_of_slots_it_agrees_with_the_blocked_sweep(prior):
         kernel = AutoGibbs(model, moves=moves)
         result = sample(kernel, num_warmup=300, num_samples=2000, num_chains=2, progress_bar=False)
         counts = result.draws["z"].max(-1) + 1.0
+        assert result.convergence.table.loc["z_num_clusters", "r_hat"] < 1.05
         return counts.mean(), counts.var() / mixing(counts).ess
 
-    (ours, our_variance), (blocked, its_variance) = map(mean_and_variance, [None, ["blocked"]])
+    ours, our_variance = mean_and_variance(None)
+    moves = ["blocked", "split_merge", "chaperones", "detach"]
+    with warnings.catch_warnings():
+        # Under ESC-D these moves are slow to change the largest cluster, which is not compared.
+        warnings.filterwarnings("ignore", "Not converged")
+        blocked, its_variance = mean_and_variance(moves)
     assert abs(ours - blocked) < 4 * np.sqrt(our_variance + its_variance) < 3
