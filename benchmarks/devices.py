@@ -38,7 +38,8 @@ time, for {DRAWS} draws after {WARMUP} warm-up steps, so they are rough.
 for the one before, and a GPU takes some microseconds to start each of a step's operations, so this
 number bounds its speed however many cores it has. The chains of a batch share their steps. "Cost
 of a chain in the batch" is over that of a chain alone. On a CPU, which has no idle cores to fill, a
-figure near or below 1 shows that batching wastes no work. "Tenfold" is for one chain.
+figure near or below 1 shows that batching wastes no work. Under NUTS a batch waits for its longest
+trajectory, which after so short a warm-up can be very long. "Tenfold" is for one chain.
 """
 
 
