@@ -12,7 +12,7 @@ import pytest
 from scipy import special, stats
 
 from numpyro_partitions._src.ranking import kernel as label_gibbs
-from numpyro_partitions._src.ranking import matrix_moves, tier_moves
+from numpyro_partitions._src.ranking import matrix_moves, tier_moves, warmup
 from numpyro_partitions._src.ranking.sweep import Games, schedule, sweep
 from numpyro_partitions.distributions import POMM, BlockBinomial, DirichletLabels, SSTMatrix
 from numpyro_partitions.infer import AutoGibbs, sample
@@ -72,6 +72,14 @@ def test_a_restart_fills_every_tier_in_order_of_strength():
     labels = tier_moves._restart(jnp.int32(5), strengths).labels
     assert np.all(np.diff(labels[np.argsort(-values)]) >= 0)
     assert np.bincount(labels, minlength=5).min() > 150
+
+
+def test_a_long_search_spends_few_trials_on_restarts():
+    turns = jnp.arange(2000)
+    forced = np.asarray(warmup.is_forced(turns, 2000))
+    restarts = np.asarray(warmup.is_restart(turns))[forced]
+    assert restarts[0]
+    assert restarts.sum() == 6
 
 
 @pytest.mark.slow

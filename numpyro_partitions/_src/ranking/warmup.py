@@ -18,6 +18,8 @@ from numpyro_partitions._src.ranking.posterior import Point
 _TRIAL = 8
 #: Of this many forced moves, the first deals all tiers afresh.
 _TRIALS_PER_RESTART = 4
+#: Restarts all deal much the same tiers, so more of them would only displace other trials.
+_MOST_RESTARTS = 6
 
 # The adaptation in section 5.0.1 of Santi's draft on partially ordered Markov models: after each
 # batch of turns, a player's reach grows if they moved more often than wanted, and otherwise
@@ -83,7 +85,8 @@ def is_forced(turn: Array, search_end: int) -> Array:
 
 def is_restart(turn: Array) -> Array:
     """Whether a move that is forced in this turn deals all tiers afresh."""
-    return (turn // _TRIAL) % _TRIALS_PER_RESTART == 1
+    earlier_restarts, place = jnp.divmod(turn // _TRIAL, _TRIALS_PER_RESTART)
+    return (place == 1) & (earlier_restarts < _MOST_RESTARTS)
 
 
 def judge(
