@@ -12,6 +12,7 @@ import pandas as pd
 
 from benchmarks import harness
 from benchmarks.page import Row, figures
+from benchmarks.probe import probe
 from benchmarks.sampler_cost import cost
 from models.small_networks import choose_terms, model
 from numpyro_partitions.data import Networks, read_table
@@ -22,13 +23,13 @@ from numpyro_partitions.terms import graph
 METHOD = """
 Times are CPU seconds. Each support is enumerated once, on one core of a fresh process, so nothing
 is cached; there is nothing to compile. Its counts are checked to sum to 2^dyads, and its memory
-includes about 330 MB of imports. "Two attribute terms" are `nodematch` and `nodeocov`, either both
+includes about 280 MB of imports. "Two attribute terms" are `nodematch` and `nodeocov`, either both
 of a binary attribute, or the latter of six different ages, which leaves no symmetry to use.
 
 The hierarchical model is `models/small_networks.py` on the 316 households, with 4 chains of 500
 warm-up steps and 2,000 draws. Its time is that of the whole script, with imports and compilation.
-The effective draws are those of the worst population parameter. "Compile" is that of one chain, and
-"Tenfold" is for a leapfrog step of NUTS on ten copies of the households.
+The effective draws are those of the worst population parameter. "Tenfold"
+is for a leapfrog step of NUTS on ten copies of the households.
 
 The R figures are for ergm 4.4.0 and ergmito 0.3-2 on one thread of a busy machine; ergmito's
 bootstrap time is scaled up from 30 replicates.
@@ -120,7 +121,7 @@ def households() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def print_costs() -> None:
-    """The hierarchical model's seconds of compilation, and its cost on ten times the networks."""
+    """The hierarchical model's cost on ten times the networks."""
     harness.use_one_core()
     networks = Networks.from_tables(*households(), directed=False)
     terms = choose_terms(directed=False, match=[])
@@ -128,7 +129,7 @@ def print_costs() -> None:
         cost(NUTS(model, max_tree_depth=5), (each, terms, len(terms)), 20)
         for each in (networks, ten_copies(networks))
     )
-    print(small.compile_seconds, large.step_seconds / small.step_seconds)
+    print(large.step_seconds / small.step_seconds)
 
 
 def hierarchical(num_samples: int = 2000) -> list[Row]:
@@ -139,9 +140,9 @@ def hierarchical(num_samples: int = 2000) -> list[Row]:
         run = harness.run_python(
             "models/small_networks.py", *files, "--undirected", f"--samples={num_samples}"
         )
-    costs = harness.run_python("-m", "benchmarks.networks", "costs").output
-    compile_seconds, tenfold = map(float, costs.split())
-    of_sampler = {"compile_seconds": compile_seconds, "tenfold": tenfold}
+        (probed,) = probe("models/small_networks.py", *files, "--undirected", draws=1)
+    tenfold = float(harness.run_python("-m", "benchmarks.networks", "costs").output)
+    of_sampler = {"compile_seconds": probed.compile_seconds, "tenfold": tenfold}
     of_sampler["peak_megabytes"] = run.peak_megabytes
     r_hat, divergences = re.findall(r"Largest R-hat (\S+); (\d+) divergences", run.output)[0]
     table = run.output.split("n_eff")[1].split("Largest")[0].strip().splitlines()[1:]

@@ -49,8 +49,8 @@ start at one of these. Its effective draws are those of the worst parameter, and
 warm-up. It has the script's settings: a dense mass matrix, at most 7 leapfrog steps, and a target
 acceptance of 0.75. The baseline is the released package with the released script's settings, a
 dense mass matrix alone. Rows marked "same settings" give ours those too, and so show what the code
-gains. A sampler's "Compile" is that of one chain with its start, and its "Tenfold" is for one
-leapfrog step.
+gains. A sampler's "Compile" is that of one chain of NumPyro's `NUTS` with its start, which takes
+longer than `infer.sample`, and its "Tenfold" is for one leapfrog step.
 
 The by-class and hierarchical rows run `models/gene_function.py` with its defaults, which are chains
 of the same length. Their time is that of the whole script, with reading, compilation, the MLE and
