@@ -17,11 +17,11 @@ PUBLIC = {
     """,
     "distributions": """
         BlockBinomial CRP ClusterLikelihood Collapsed CollapsedBernoulli CollapsedCategorical
-        CollapsedMultivariateNormal CollapsedNormal CollapsedPoisson DirichletLabels
-        DistortedCategorical DistortedText ERGM ERPM ESC ESCD ESCNB ExchangeablePartition Factors
-        JointTreeAnnotations LorenzCurve LorenzIP LorenzPartition MFM POMM POMMReparam
-        PairEvidence PartitionDistribution SSTMatrix Spline TreeAnnotations TruncatedPoisson
-        UniformSizes UnorderedWinMatrix link_rules sample_joint
+        CollapsedMultivariateNormal CollapsedNormal CollapsedPoisson CollapsedRegression
+        DirichletLabels DistortedCategorical DistortedText ERGM ERPM ESC ESCD ESCNB
+        ExchangeablePartition Factors JointTreeAnnotations LorenzCurve LorenzIP LorenzPartition MFM
+        POMM POMMReparam PairEvidence PartitionDistribution SSTMatrix Spline TreeAnnotations
+        TruncatedPoisson UniformSizes UnorderedWinMatrix link_rules sample_joint
     """,
     "infer": """
         AutoGibbs Exchange FitResult FitWarning KernelOffer KernelRequest LabelGibbs PartitionGibbs

@@ -24,6 +24,7 @@ from numpyro_partitions.partitions import enumerate_partitions
 from numpyro_partitions.terms import graph, group
 
 N = 5
+ITEMS = np.arange(N, dtype=np.int32)
 STATES = enumerate_partitions(N)
 orders = st.permutations(range(N)).map(lambda x: np.array(x, np.int32))
 partitions = st.sampled_from(range(len(STATES))).map(STATES.__getitem__)
@@ -54,11 +55,18 @@ PRIORS = {
 CODES = np.array([[0, 1], [0, 1], [2, -1], [1, 0], [0, 0]])
 POINTS = np.array([[0.3, -1.0], [0.5, 0.2], [-2.0, 0.1], [1.4, 1.1], [0.0, 0.7]])
 TEXT = data.encode_records(pd.DataFrame({"name": ["meier", "meyer", "wolf", "meier", None]}))
+DESIGN = np.column_stack([np.ones(N), POINTS[:, 1]])
 LIKELIHOODS = {
     "normal": (lambda z, a, b: pdist.CollapsedNormal(z, 0.0, a, 2.0, b), POINTS[:, 0]),
     "multivariate": (
         lambda z, a, b: pdist.CollapsedMultivariateNormal(z, np.zeros(2), a, 2 + b),
         POINTS,
+    ),
+    "regression": (
+        lambda z, a, b, order=ITEMS: pdist.CollapsedRegression(
+            z, jnp.asarray(DESIGN)[order], 0.0, a, 2.0, b
+        ),
+        POINTS[:, 0],
     ),
     "categorical": (
         lambda z, a, b: pdist.CollapsedCategorical(z, jnp.array([a, b, 1])),
@@ -88,7 +96,13 @@ def prior(name):
 
 @cache
 def likelihood(name):
-    return jax.jit(lambda z, a, b, value: LIKELIHOODS[name][0](z, a, b).log_prob(value))
+    make, value = LIKELIHOODS[name]
+
+    def log_prob(z, a, b, order):
+        covariates = {"order": order} if name == "regression" else {}
+        return make(z[order], a, b, **covariates).log_prob(jnp.asarray(value)[order])
+
+    return jax.jit(log_prob)
 
 
 @pytest.mark.parametrize("name", PRIORS)
@@ -111,17 +125,16 @@ def test_a_prior_sums_to_one_at_extreme_parameters(name, a, b):
 @pytest.mark.parametrize("name", LIKELIHOODS)
 @given(z=partitions, a=moderate, b=moderate, names=orders, order=orders)
 def test_a_likelihood_ignores_labels_and_the_order_of_items(name, z, a, b, names, order):
-    value = LIKELIHOODS[name][1]
-    wanted = likelihood(name)(z, a, b, value)
-    np.testing.assert_allclose(likelihood(name)(3 * names[z], a, b, value), wanted, **CLOSE)
-    np.testing.assert_allclose(likelihood(name)(z[order], a, b, value[order]), wanted, **CLOSE)
+    wanted = likelihood(name)(z, a, b, ITEMS)
+    np.testing.assert_allclose(likelihood(name)(3 * names[z], a, b, ITEMS), wanted, **CLOSE)
+    np.testing.assert_allclose(likelihood(name)(z, a, b, order), wanted, **CLOSE)
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
 @given(z=partitions, a=extreme, b=extreme)
 def test_a_likelihood_is_finite_at_extreme_parameters(name, z, a, b):
     value = LIKELIHOODS[name][1]
-    log_prob = likelihood(name)(z, a, b, value)
+    log_prob = likelihood(name)(z, a, b, ITEMS)
     assert np.isfinite(log_prob) and (value.dtype.kind == "f" or log_prob < 1e-4)
 
 

@@ -20,6 +20,7 @@ from numpyro_partitions._src.mixtures.distribution_normal import (
     CollapsedMultivariateNormal,
     CollapsedNormal,
 )
+from numpyro_partitions._src.mixtures.distribution_regression import CollapsedRegression
 from numpyro_partitions._src.networks.distribution import ERGM
 from numpyro_partitions._src.priors.crp import CRP
 from numpyro_partitions._src.priors.esc import ESC, ESCD, ESCNB
@@ -58,6 +59,7 @@ __all__ = [
     "CollapsedMultivariateNormal",
     "CollapsedNormal",
     "CollapsedPoisson",
+    "CollapsedRegression",
     "DirichletLabels",
     "DistortedCategorical",
     "DistortedText",

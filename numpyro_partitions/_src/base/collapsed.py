@@ -122,24 +122,46 @@ class Collapsed(ClusterLikelihood):
 
         :param prior: the partition prior for n + 1 items, which says where that item would sit.
         """
+        new = known_or_traced(new)
+        if new.shape[1:] != self.event_shape[1:] or new.ndim != self.event_dim:
+            raise ValueError(f"Each row of `new` must have shape {self.event_shape[1:]}.")
+        for_new, new_items = self._centred(new)
+        return self._log_predictive_of(for_new, for_new._rows(new_items, is_new=True), value, prior)
+
+    def _log_predictive_of(
+        self, for_new: Self, new_rows: Array, value: ArrayLike, prior: ExchangeablePartition
+    ) -> Array:
+        """`log_predictive` of the items to which the likelihood `for_new` gives these rows."""
         labels = below_count(self.labels)
         n = labels.size
         if not isinstance(prior, ExchangeablePartition) or prior.num_items != n + 1:
             raise ValueError(f"`prior` must be an exchangeable prior for {n + 1} items, one more.")
-        new = known_or_traced(new)
-        if new.shape[1:] != self.event_shape[1:] or new.ndim != self.event_dim:
-            raise ValueError(f"Each row of `new` must have shape {self.event_shape[1:]}.")
         likelihood, data = self._prepared(value)
         # Label n stands for a new cluster.
         summed = jax.ops.segment_sum(likelihood._rows(data), labels, n + 1)
         log_chances = _log_chances_of_joining(prior, tally(labels, n + 1))
 
         def density(row: Array) -> Array:
-            gains = jax.vmap(likelihood._log_gain_of_row, (0, None))(summed, row)
+            gains = jax.vmap(for_new._log_gain_of_row, (0, None))(summed, row)
             return jax.nn.logsumexp(log_chances + gains)
 
-        for_new, new_items = self._centred(new)
-        return lax.map(density, for_new._rows(new_items, is_new=True))
+        return lax.map(density, new_rows)
+
+    def _item_of_row(self) -> Array:
+        """For each entry of the data's first axis, the item that it belongs to."""
+        return jnp.arange(self.event_shape[0])
+
+    def _sample_given(self, key: Array, parameters: dict[str, Array]) -> Array:
+        """Data for all items, given the parameters of each item's cluster."""
+
+        def item(own_key: Array, own_parameters: dict[str, Array]) -> Array:
+            return self.component(**own_parameters).sample(own_key)
+
+        return jax.vmap(item)(random.split(key, self.labels.size), parameters)
+
+    def _means_given(self, summed: Array) -> Array | None:
+        """The data's predictive mean, given a sum of rows for each item, if a formula is known."""
+        return None
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         cure = "Draw them with `sample_parameters(key, data)`, and pass them to `component`."
@@ -167,14 +189,12 @@ def _sample_one(likelihood: Collapsed, key: Array) -> Array:
     _, width = jax.eval_shape(likelihood.statistics, jnp.zeros(likelihood.event_shape)).shape
     no_size, no_total = jnp.zeros(()), jnp.zeros(width)
 
-    def item(label: Array, own_key: Array) -> Array:
+    def parameters_of(label: Array) -> dict[str, Array]:
         # Items with one label use one key, and so get the same parameters.
         cluster_key = random.fold_in(for_clusters, label)
-        parameters = likelihood.draw_parameters(cluster_key, no_size, no_total)
-        return likelihood.component(**parameters).sample(own_key)
+        return likelihood.draw_parameters(cluster_key, no_size, no_total)
 
-    labels = likelihood.labels
-    return jax.vmap(item)(labels, random.split(for_items, labels.size))
+    return likelihood._sample_given(for_items, jax.vmap(parameters_of)(likelihood.labels))
 
 
 class _Blocks(NamedTuple):

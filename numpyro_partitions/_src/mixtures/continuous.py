@@ -24,18 +24,18 @@ from numpyro_partitions._src.base.precision import warn_if_rounded
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, PyTree
 
 #: Fewer items say too little about their scale.
-_ENOUGH_ITEMS = 20
+ENOUGH_ITEMS = 20
 # What counts as far off, as ratios of variances or of squared distances to variances.
-_TOO_NARROW = 100
-_TOO_FAR = 25
-_TOO_FAR_FOR_FLOAT32 = 1e5
+TOO_NARROW = 100
+TOO_FAR = 25
+TOO_FAR_FOR_FLOAT32 = 1e5
 
 #: The grid of `match_codes` has about this many items to a cell.
 _ITEMS_PER_CELL = 4
 _LEAST_RANGE = 1e-30  # so that a constant column is not divided by zero
 
 
-class _Fixed(NamedTuple):
+class Fixed(NamedTuple):
     """What is known of the prior on the host, in float64."""
 
     loc: np.ndarray | None = None
@@ -47,7 +47,7 @@ class ContinuousCollapsed(Collapsed):
     """Real data, whose statistics are sums of offsets from `loc` and of their products."""
 
     loc: Array
-    _fixed = _Fixed()
+    _fixed = Fixed()
     _missing = np.float32("nan")
 
     @property
@@ -65,7 +65,7 @@ class ContinuousCollapsed(Collapsed):
         if known_spread is not None and known_weight is not None:
             variance = known_spread / known_weight
         given = jax.tree.leaves([loc, spread, weight, more])
-        self._fixed = _Fixed(centre, variance, any(isinstance(x, Array) for x in given))
+        self._fixed = Fixed(centre, variance, any(isinstance(x, Array) for x in given))
 
     def tree_flatten(self) -> tuple[tuple[PyTree, ...], TreeLayout]:
         bare = copy.copy(self)
@@ -105,7 +105,7 @@ class ContinuousCollapsed(Collapsed):
             return super()._centred(items)
         at_zero = copy.copy(self)
         at_zero.loc = jnp.zeros_like(self.loc)
-        at_zero._fixed = _Fixed()
+        at_zero._fixed = Fixed()
         return at_zero, jnp.asarray(items.astype(float) - self._fixed.loc, float)
 
     def match_codes(self, value: Array) -> Array:
@@ -137,10 +137,10 @@ def _compare_scales(items: np.ma.MaskedArray, loc: np.ndarray, expected: np.ndar
     """Warn if the data are not where a prior with this centre and variance expects them."""
     variance = items.var(0)
     varies = items.ptp(0) > 0
-    is_narrow = varies & (_TOO_NARROW * variance < expected)
+    is_narrow = varies & (TOO_NARROW * variance < expected)
     squared_offset = (items.mean(0) - loc) ** 2
-    is_far = squared_offset > _TOO_FAR * np.maximum(variance, expected)
-    loses_precision = (items - loc) ** 2 > _TOO_FAR_FOR_FLOAT32 * expected
+    is_far = squared_offset > TOO_FAR * np.maximum(variance, expected)
+    loses_precision = (items - loc) ** 2 > TOO_FAR_FOR_FLOAT32 * expected
 
     if uses_float32() and np.any(loses_precision):
         problem = (
@@ -148,7 +148,7 @@ def _compare_scales(items: np.ma.MaskedArray, loc: np.ndarray, expected: np.ndar
             "squares lose the clusters' spread. Standardise the data, or set the prior to their "
             "scale and call `numpyro.enable_x64()`."
         )
-    elif len(items) >= _ENOUGH_ITEMS and np.any(is_narrow | is_far):
+    elif len(items) >= ENOUGH_ITEMS and np.any(is_narrow | is_far):
         problem = (
             "The data are far from `loc`, or far narrower than the prior expects one cluster to "
             "be, which favours a single cluster. Standardise them, or set `loc` and the prior's "

@@ -20,9 +20,7 @@ from numpyro_partitions._src.base.checks import (
 from numpyro_partitions._src.base.special import log_rising
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
 from numpyro_partitions._src.mixtures.continuous import ContinuousCollapsed
-
-#: Up to this dimension, elimination written out is faster than a call to LAPACK.
-_MAX_WRITTEN_OUT = 8
+from numpyro_partitions._src.mixtures.solving import MAX_WRITTEN_OUT
 
 
 class _Sums(NamedTuple):
@@ -147,7 +145,7 @@ class CollapsedNormal(ContinuousCollapsed):
 def _log_det_and_distance(matrix: Array, offset: Array) -> tuple[Array, Array]:
     """log det(matrix) and offset' matrix^-1 offset, for a positive definite matrix."""
     d = offset.size
-    if d > _MAX_WRITTEN_OUT:
+    if d > MAX_WRITTEN_OUT:
         root = jnp.linalg.cholesky(matrix)
         whitened = solve_triangular(root, offset, lower=True)
         return 2 * jnp.log(jnp.diag(root)).sum(), jnp.sum(whitened**2)
