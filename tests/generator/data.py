@@ -11,6 +11,9 @@ SECOND_VALUES, SECOND_PROBS, PINNED = np.array([0.4, 1.0, 2.5]), np.array([0.3, 
 COMPONENT_PROBS = np.array([0.1, 0.3, 0.3, 0.2, 0.1])
 FREQUENCIES = np.array([[0.5, 0.3, 0.2], [0.2, 0.2, 0.6]])
 PAIRS = np.array([[0, 1], [1, 2], [0, 2], [3, 2], [3, 4], [0, 4]])
+#: A regression's design, of which it takes the first rows, and the prior precision that suits it.
+DESIGN = np.column_stack([np.ones(9), [2003, 1991, 2016, 2008, 1997, 2020, 2000, 2012, 1994]])
+PRECISION = 0.5 * DESIGN.T @ DESIGN / len(DESIGN)
 #: The prior variance of a cluster's rate, as a multiple of its mean.
 DISPERSION = 4.0
 

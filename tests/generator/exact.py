@@ -201,13 +201,16 @@ def _network(recipe, data, labels, h):
 
 def _collapsed(recipe, data, rows, h):
     """The log marginal likelihood of the seen data of one cluster."""
-    if recipe.family in ("pairs", "multivariate"):
+    if recipe.family in ("pairs", "multivariate", "regression"):
         seen_rows = [row for row in rows if data.seen[row].all()]
         if not seen_rows:
             return 0.0
         if recipe.family == "pairs":
             # The factor is bounded, since evidence that grew with `h` would leave no posterior.
             return _pair_evidence(seen_rows, 2 * h / (1 + h) * data.values)
+        if recipe.family == "regression":
+            design, response = constants.DESIGN[seen_rows], data.values[seen_rows, 0]
+            return _regression(design, response, recipe.units, h)
         return _multivariate(data.values[seen_rows], recipe.units, h)
     columns = [data.values[rows, j][data.seen[rows, j]] for j in range(data.seen.shape[1])]
     return sum(_column(recipe, x, j, h) for j, x in enumerate(columns) if len(x))
@@ -245,6 +248,13 @@ def _multivariate(values, units, h):
     log_dets = df * np.linalg.slogdet(scale)[1] - (df + n) * np.linalg.slogdet(updated)[1]
     log_gammas = multigammaln((df + n) / 2, 2) - multigammaln(df / 2, 2)
     return log_gammas + log_dets / 2 + np.log(mean_count / (mean_count + n)) - n * np.log(np.pi)
+
+
+def _regression(design, response, units, h):
+    origin, unit = units
+    of_line = design @ np.linalg.solve(h * constants.PRECISION, design.T)
+    shape = 0.5 / 2.0 * (np.eye(len(design)) + of_line)
+    return stats.multivariate_t.logpdf((response - origin) / unit, shape=shape, df=2 * 2.0)
 
 
 def _pair_evidence(items, weights):

@@ -28,7 +28,7 @@ def build(recipe, data):
             z = numpyro.deterministic("copy", z)
         of_likelihood = h if recipe.second == "likelihood" else 1.0
         if recipe.family in COLLAPSED:
-            _observe_collapsed(recipe, z, of_likelihood, y, seen, powers)
+            _observe_collapsed(recipe, z, data.item_of_row, of_likelihood, y, seen, powers)
         elif recipe.family in NETWORKS:
             edges = dist.Bernoulli(_edge_chances(recipe, z, of_likelihood))
             _observe_cells(recipe, edges, y, seen, powers)
@@ -124,7 +124,7 @@ def _sample_y(recipe, distribution, y, seen, powers, event_dims=0):
         numpyro.sample("y", distribution, **options)
 
 
-def _observe_collapsed(recipe, z, h, y, seen, powers):
+def _observe_collapsed(recipe, z, item_of_row, h, y, seen, powers):
     origin, unit = recipe.units
     ones = np.ones(recipe.columns) if recipe.columns else 1.0
     rate = h / constants.DISPERSION * ones
@@ -133,6 +133,14 @@ def _observe_collapsed(recipe, z, h, y, seen, powers):
         "normal": lambda: pdist.CollapsedNormal(z, origin * ones, 0.2, 2.0, 0.5 * h * unit**2),
         "multivariate": lambda: pdist.CollapsedMultivariateNormal(
             z, origin * ones, 0.3 * h, 4.0, unit**2 * shape_of_cloud
+        ),
+        "regression": lambda: pdist.CollapsedRegression(
+            z,
+            _own(constants.DESIGN[: len(item_of_row)]),
+            loc=np.array([origin, 0.0]),
+            precision=h * _own(constants.PRECISION),
+            rate=0.5 * unit**2,
+            group=item_of_row if recipe.index == "group" else None,
         ),
         "poisson": lambda: pdist.CollapsedPoisson(z, recipe.count_level * rate, rate),
         "bernoulli": lambda: pdist.CollapsedBernoulli(z, h * ones, 0.7),

@@ -6,12 +6,21 @@ import numpy as np
 
 PRIORS = ("crp", "pitman_yor", "mfm", "esc", "escnb", "escd")
 #: The package's likelihoods, whose items are one event.
-COLLAPSED = ("normal", "multivariate", "poisson", "bernoulli", "categorical", "distorted", "pairs")
+COLLAPSED = (
+    "normal",
+    "multivariate",
+    "regression",
+    "poisson",
+    "bernoulli",
+    "categorical",
+    "distorted",
+    "pairs",
+)
 #: NumPyro's own distributions, with an atom for each slot.
 WITH_ATOMS = ("own_normal", "own_student", "own_poisson", "own_bernoulli")
 #: Edges whose chance is an atom for each pair of slots, or depends on sharing a cluster.
 NETWORKS = ("blocks", "communities")
-REAL_VALUED = ("normal", "multivariate", "own_normal", "own_student")
+REAL_VALUED = ("normal", "multivariate", "regression", "own_normal", "own_student")
 COUNTS = ("poisson", "own_poisson")
 #: The families in which -1 is a missing value.
 CODED = ("poisson", "bernoulli", "categorical", "distorted")
@@ -151,6 +160,8 @@ def _add_structure(recipe, dice):
         return recipe._replace(columns=2)
     if recipe.family == "pairs":
         return recipe
+    if recipe.family == "regression":
+        return recipe._replace(index=dice.pick("direct", "group"))
     if recipe.family in COLLAPSED:
         return recipe._replace(columns=dice.pick(0, 2))
     if recipe.family in NETWORKS:
