@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 from jax import Array
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+import numpy as np
 
 from numpyro_partitions._src.base.batch import Extensible, draw, over_parameters, over_values
-from numpyro_partitions._src.base.checks import check_count
+from numpyro_partitions._src.base.checks import check_count, concrete
 from numpyro_partitions._src.base.constraints import Labels
 from numpyro_partitions._src.base.labels import allocate, as_labels, size_counts
-from numpyro_partitions._src.base.types import ArrayInput
+from numpyro_partitions._src.base.types import ArrayInput, ModelArgs, ModelKwargs
 
 if TYPE_CHECKING:
     from numpyro_partitions._src.base.labelled import Labelled
@@ -121,6 +123,42 @@ class ExchangeablePartition(PartitionDistribution):
     _gapless = False
     #: Whether clusters stay small as items are added, which favours blocked moves.
     microclustering = False
+    #: Whether `factors` is exact and draws nothing. It holds only for the class that sets it.
+    _has_plain_factors = False
+
+    # What the prior was made from. In a slot it is no attribute, and so no part of the pytree.
+    __slots__ = ("_arguments",)
+    _arguments: tuple[ModelArgs, ModelKwargs]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        prior = super().__new__(cls)
+        prior._arguments = args, kwargs
+        return prior
+
+    def _with_one_more_item(self) -> Self:
+        """The prior made again from the same arguments, since it may keep tables that depend on n.
+
+        The number of items is the keyword `num_items`, or else the first integer that equals it.
+        """
+        n, name = self.num_items, type(self).__name__
+        args, kwargs = self._arguments
+        given: dict[Any, Any] = dict(enumerate(args)) | kwargs  # by position or by name
+        places = [place for place, value in given.items() if _is_integer(value, n)]
+        grown = None
+        if places:
+            given["num_items" if "num_items" in places else places[0]] = n + 1
+            positional = [given.pop(place) for place in range(len(args))]
+            try:
+                grown = type(self)(*positional, **given)
+            except ValueError as error:
+                raise ValueError(f"This {name} cannot take one more item. {error}") from None
+        if grown is None or grown.num_items != n + 1:
+            raise ValueError(
+                f"A new item needs the prior for {n + 1} items, but it is not known how to make "
+                f"that {name}. Make it in the model, with the number of items as the first "
+                "argument of its constructor."
+            )
+        return grown
 
     def log_weight_of_sizes(self, sizes: Array, counts: Array) -> Array:
         """The log weight of any one partition that has `counts[j]` clusters of size `sizes[j]`.
@@ -168,6 +206,11 @@ class ExchangeablePartition(PartitionDistribution):
     def sample_one(self, key: Array) -> Array:
         for_sizes, for_items = jax.random.split(key)
         return allocate(for_items, self.sample_sizes(for_sizes), self.num_items)
+
+
+def _is_integer(value: object, wanted: int) -> bool:
+    known = concrete(value) if isinstance(value, Integral | np.ndarray | Array) else None
+    return known is not None and known.ndim == 0 and known.dtype.kind in "iu" and known == wanted
 
 
 @jax.jit

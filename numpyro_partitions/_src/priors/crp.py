@@ -49,6 +49,7 @@ class CRP(ExchangeablePartition):
         "discount": constraints.unit_interval,
     }
     full_support = True
+    _has_plain_factors = True
 
     def __init__(
         self,

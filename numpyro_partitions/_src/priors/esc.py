@@ -62,6 +62,7 @@ class ESC(SequenceOfClusters):
     """
 
     arg_constraints = {"size_probs": constraints.independent(constraints.nonnegative, 1)}
+    _has_plain_factors = True
 
     def __init__(
         self,
@@ -112,6 +113,7 @@ class ESCNB(SequenceOfClusters):
 
     arg_constraints = {"r": constraints.positive, "p": constraints.unit_interval}
     full_support = True
+    _has_plain_factors = True
 
     def __init__(
         self,

@@ -48,6 +48,7 @@ class MFM(ExchangeablePartition):
     """
 
     arg_constraints = {"concentration": constraints.positive}
+    _has_plain_factors = True
 
     def __init__(
         self,
