@@ -40,10 +40,10 @@ PUBLIC = {
     "plot.teams": "goodness_of_fit",
     "plot.trees": "predictions",
     "summary": """
-        Convergence CredibleBall LongRun Relabelled Scores adjusted_rand check_convergence
-        coclustering compare_partitions confidence counts_by_size credible_ball distance
-        expected_loss networks pairwise_scores partition_traces point_estimate ranking relabel
-        sample_long sample_until teams to_arviz trees
+        Convergence CredibleBall LongRun Prediction Relabelled Scores adjusted_rand
+        check_convergence coclustering compare_partitions confidence counts_by_size credible_ball
+        distance expected_loss networks pairwise_scores partition_traces point_estimate predict
+        ranking relabel sample_long sample_until teams to_arviz trees
     """,
     "summary.networks": "conditional_distribution goodness_of_fit likelihood_surface support",
     "summary.ranking": """

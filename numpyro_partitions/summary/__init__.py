@@ -13,6 +13,7 @@ from numpyro_partitions._src.posterior.distances import (
 from numpyro_partitions._src.posterior.estimate import expected_loss, point_estimate
 from numpyro_partitions._src.posterior.inference_data import to_arviz
 from numpyro_partitions._src.posterior.links import coclustering
+from numpyro_partitions._src.posterior.prediction.predict import Prediction, predict
 from numpyro_partitions._src.posterior.relabelling import Relabelled, relabel
 from numpyro_partitions._src.posterior.traces import counts_by_size, partition_traces
 from numpyro_partitions._src.runs.convergence import Convergence, check_convergence
@@ -25,6 +26,7 @@ __all__ = [
     "Convergence",
     "CredibleBall",
     "LongRun",
+    "Prediction",
     "Relabelled",
     "Scores",
     "adjusted_rand",
@@ -40,6 +42,7 @@ __all__ = [
     "pairwise_scores",
     "partition_traces",
     "point_estimate",
+    "predict",
     "ranking",
     "relabel",
     "sample_long",

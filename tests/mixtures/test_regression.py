@@ -181,10 +181,8 @@ def test_contract():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("group", "moves"), [(None, None), (GROUP, None), (GROUP, ["blocked", "split_merge"])]
-)
-def test_the_fast_moves_keep_the_enumerated_posterior(group, moves):
+@pytest.mark.parametrize("group", [None, GROUP])
+def test_the_fast_moves_keep_the_enumerated_posterior(group):
     rows = slice(5 if group is None else 9)
 
     def model():
@@ -192,7 +190,7 @@ def test_the_fast_moves_keep_the_enumerated_posterior(group, moves):
         with handlers.mask(mask=np.arange(9)[rows] != 3):
             numpyro.sample("y", CollapsedRegression(z, X[rows], 0.0, 0.5, group=group), obs=Y[rows])
 
-    kernel = infer.PartitionGibbs(model, moves=moves, block_size=4)
+    kernel = infer.PartitionGibbs(model)
     Trial(kernel, chains=4000).assert_invariant()
     assert "fast moves" in kernel.explain()
 

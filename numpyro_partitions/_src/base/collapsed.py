@@ -5,20 +5,23 @@ rows of a cluster is then the number of its items that have data, and their summ
 item without data stays in the partition, but changes no cluster's likelihood.
 """
 
+import copy
 from typing import NamedTuple, Self
 
 import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+import numpy as np
 from numpyro.distributions import Distribution
 
 from numpyro_partitions._src.base.batch import draw
 from numpyro_partitions._src.base.callers import warn_if_predicting
 from numpyro_partitions._src.base.checks import known_or_traced
+from numpyro_partitions._src.base.joining import log_chances_of_joining
 from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood, below_count
-from numpyro_partitions._src.base.partition import ExchangeablePartition, distinct_sizes
+from numpyro_partitions._src.base.partition import ExchangeablePartition
 from numpyro_partitions._src.base.types import NumpyOrJax
 
 
@@ -109,9 +112,12 @@ class Collapsed(ClusterLikelihood):
 
     def sample_parameters(self, key: Array, value: ArrayLike) -> dict[str, Array]:
         """A posterior draw of the cluster parameters: for each item, those of its cluster."""
-        labels = below_count(self.labels)
         likelihood, data = self._prepared(value)
-        sizes, totals = likelihood.totals(labels, data)
+        return self._parameters_given(key, *likelihood.totals(below_count(self.labels), data))
+
+    def _parameters_given(self, key: Array, sizes: Array, totals: Array) -> dict[str, Array]:
+        """`sample_parameters`, from the `totals` of the labels that `below_count` gives."""
+        labels = below_count(self.labels)
         drawn = jax.vmap(self.draw_parameters)(random.split(key, labels.size), sizes, totals)
         return {name: values[labels] for name, values in drawn.items()}
 
@@ -137,15 +143,34 @@ class Collapsed(ClusterLikelihood):
         if not isinstance(prior, ExchangeablePartition) or prior.num_items != n + 1:
             raise ValueError(f"`prior` must be an exchangeable prior for {n + 1} items, one more.")
         likelihood, data = self._prepared(value)
-        # Label n stands for a new cluster.
+        # With n + 1 labels, at least one is free for a new cluster.
         summed = jax.ops.segment_sum(likelihood._rows(data), labels, n + 1)
-        log_chances = _log_chances_of_joining(prior, tally(labels, n + 1))
+        log_chances = log_chances_of_joining(prior, tally(labels, n + 1))
 
         def density(row: Array) -> Array:
             gains = jax.vmap(for_new._log_gain_of_row, (0, None))(summed, row)
             return jax.nn.logsumexp(log_chances + gains)
 
         return lax.map(density, new_rows)
+
+    def _with_parameters_of(self, fitted: Self) -> Self:
+        """This likelihood of more items, with the parameters that `fitted` has for the first ones.
+
+        An array that has grown holds something for each row, such as a covariate, and is kept.
+        """
+        merged = copy.copy(self)
+        for name, value in vars(fitted).items():
+            is_numeric = isinstance(value, Array | np.ndarray | float)
+            if is_numeric and np.shape(value) == np.shape(getattr(self, name, ())):
+                setattr(merged, name, value)
+        return merged
+
+    def _after(self, fitted: Self) -> Self:
+        """This likelihood without the items that `fitted` has, for drawing the others' data."""
+        rest = copy.copy(self)
+        rest.labels = self.labels[fitted.labels.size :]
+        rest._event_shape = (self.event_shape[0] - fitted.event_shape[0], *self.event_shape[1:])
+        return rest
 
     def _item_of_row(self) -> Array:
         """For each entry of the data's first axis, the item that it belongs to."""
@@ -164,24 +189,12 @@ class Collapsed(ClusterLikelihood):
         return None
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
-        cure = "Draw them with `sample_parameters(key, data)`, and pass them to `component`."
+        cure = (
+            "Use `result.to_arviz(posterior_predictive=True)` for replicates of the data, and "
+            "`result.predict` for new rows; `summary` has both for an `MCMC`."
+        )
         warn_if_predicting(self, cure)
         return draw(_sample_one, self, key, tuple(sample_shape))
-
-
-def _log_chances_of_joining(prior: ExchangeablePartition, sizes: Array) -> Array:
-    """Where the prior seats one more item, by label. The last stands for a new cluster."""
-    counts = tally(sizes, sizes.size + 1)
-
-    def log_weight_after_joining(size: Array) -> Array:
-        grown = counts.at[size].add(-1).at[size + 1].add(1)
-        return prior.log_weight_of_sizes(*distinct_sizes(grown[1:]))
-
-    present_sizes, _ = distinct_sizes(counts[1:])
-    options = jnp.pad(present_sizes, (0, 1))  # with size 0
-    by_size = jnp.zeros(sizes.size).at[options].set(lax.map(log_weight_after_joining, options))
-    is_option = (sizes > 0).at[-1].set(True)
-    return jax.nn.log_softmax(jnp.where(is_option, by_size[sizes], -jnp.inf))
 
 
 def _sample_one(likelihood: Collapsed, key: Array) -> Array:

@@ -108,6 +108,11 @@ class ContinuousCollapsed(Collapsed):
         at_zero._fixed = Fixed()
         return at_zero, jnp.asarray(items.astype(float) - self._fixed.loc, float)
 
+    def _with_parameters_of(self, fitted: Self) -> Self:
+        merged = super()._with_parameters_of(fitted)
+        merged._fixed = fitted._fixed
+        return merged
+
     def match_codes(self, value: Array) -> Array:
         """Cells of a grid with a few items in each, and -1 where a value is missing."""
         columns = value.reshape(len(value), -1)

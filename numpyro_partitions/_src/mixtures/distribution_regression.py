@@ -164,6 +164,13 @@ class CollapsedRegression(ContinuousCollapsed):
     def match_codes(self, value: Array) -> None:  # type: ignore[override]
         """None, since items with like responses need not lie on one line."""
 
+    def _after(self, fitted: Self) -> Self:
+        rest, num_fitted_rows = super()._after(fitted), fitted.event_shape[0]
+        rest.design = self.design[num_fitted_rows:]
+        if self.group is not None:
+            rest.group = self.group[num_fitted_rows:] - fitted.labels.size
+        return rest
+
     def _item_of_row(self) -> Array:
         return jnp.arange(self.event_shape[0]) if self.group is None else jnp.asarray(self.group)
 

@@ -12,13 +12,15 @@ from numpyro.infer import MCMC
 from numpyro_partitions import __version__
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.types import Site, Values
+from numpyro_partitions._src.posterior.cells import observed_cells
 from numpyro_partitions._src.posterior.draws import flat
 from numpyro_partitions._src.posterior.pointwise import (
     break_ties,
     pointwise_log_prob,
     sites_to_score,
 )
-from numpyro_partitions._src.posterior.run import FinishedRun, HasRun, import_arviz
+from numpyro_partitions._src.posterior.replicates import replicated_draws, replicates
+from numpyro_partitions._src.posterior.run import FinishedRun, HasRun, as_key, import_arviz
 from numpyro_partitions._src.posterior.traces import counts_by_size, partition_traces
 
 if TYPE_CHECKING:
@@ -37,6 +39,8 @@ def to_arviz(
     item_names: Sequence[object] | None = None,
     log_likelihood: bool | None = None,
     log_density: bool = True,
+    posterior_predictive: bool | int = False,
+    key: Array | int = 0,
     max_size: int = 10,
     coords: Mapping[str, Sequence[object]] | None = None,
     dims: dict[str, list[str]] | None = None,
@@ -55,6 +59,10 @@ def to_arviz(
         raises where no valid one exists. By default it is added if it is valid and has at most 50
         million values, and a warning says why not otherwise.
     :param log_density: False saves evaluating the model at every draw for ``lp``.
+    :param posterior_predictive: True adds a group of that name, with new data from the fitted model
+        for each draw, which ArviZ's predictive plots take. A number asks for only so many in each
+        chain, evenly spaced. Where the data are missing or masked, the new data copy them.
+    :param key: a JAX random key or an integer seed, for those new data.
     :param max_size: the largest size in the counts by size.
     :param coords: as in ArviZ.
     :param dims: as in ArviZ.
@@ -90,15 +98,23 @@ def to_arviz(
         "posterior": _posterior(run),
         "partitions": partitions,
         "sample_stats": _sample_stats(run) | density,
-        "log_likelihood": {site: break_ties(values) for site, values in pointwise.items()},
     }
     groups = {
         group: _dataset(arrays, ("chain", "draw"), dims, names)
         for group, arrays in by_draw.items()
         if arrays
     }
+    if pointwise:
+        scores = {site: break_ties(values) for site, values in pointwise.items()}
+        own_dims = dims | _dims_of_groups(run, scores, dims)
+        groups["log_likelihood"] = _dataset(scores, ("chain", "draw"), own_dims, names)
+    if posterior_predictive:
+        chosen = replicated_draws(run, posterior_predictive)
+        drawn = replicates(run, chosen, as_key(key))
+        numbered = names | {"draw": names.get("draw", np.arange(run.shape[1]))[chosen]}
+        groups["posterior_predictive"] = _dataset(drawn, ("chain", "draw"), dims, numbered)
     if run.observed:
-        observed = {site: np.atleast_1d(run.sites[site]["value"]) for site in run.observed}
+        observed = {site: np.atleast_1d(observed_cells(run.sites[site])) for site in run.observed}
         groups["observed_data"] = _dataset(observed, (), dims, names)
 
     az = import_arviz()
@@ -184,6 +200,19 @@ def _item_dims(run: FinishedRun, item_names: Sequence[object] | None) -> dict[st
             f"`item_names` has {num_items} names, but no partition or data has as many items."
         )
     return dims
+
+
+def _dims_of_groups(
+    run: FinishedRun, scores: Arrays, dims: dict[str, list[str]]
+) -> dict[str, list[str]]:
+    """Where items are groups of rows, a site's log-likelihood is by item and its data by row."""
+    item_dims = {run.samples[site].shape[-1]: dims[site][-1] for site in run.partitions}
+    own_dims = {}
+    for site, values in scores.items():
+        is_grouped = getattr(run.sites[site]["fn"], "group", None) is not None
+        if is_grouped and values.ndim == 3:
+            own_dims[site] = [item_dims.get(values.shape[-1], f"{site}_item")]
+    return own_dims
 
 
 def _dataset(

@@ -1,17 +1,22 @@
 """What a finished run says about its model."""
 
 from collections.abc import Callable, Mapping
+import copy
 from functools import partial
+from numbers import Integral
 from types import ModuleType
 import warnings
 
 import jax
+from jax import Array, random
 import numpy as np
 import numpyro
 from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
+from numpyro.util import is_prng_key
 
+from numpyro_partitions._src.analysis.program import Program
 from numpyro_partitions._src.base.constraints import Labels
 from numpyro_partitions._src.base.types import (
     Model,
@@ -38,6 +43,33 @@ def _is_over_labels(distribution: Distribution) -> bool:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return isinstance(support, Labels)
+
+
+def choose_site(partitions: list[str], site: str | None) -> str:
+    """The partition that the user names, or the only one."""
+    if not partitions:
+        raise ValueError("The model has no latent partition. `summary()` gives the means.")
+    if site is None and len(partitions) == 1:
+        return partitions[0]
+    if not isinstance(site, str) or site not in partitions:
+        raise ValueError(f"`site` must name one of the model's partitions, {partitions}.")
+    return site
+
+
+def as_key(key: Array | int) -> Array:
+    """A typed JAX random key, from a key of either kind or from a seed."""
+    if isinstance(key, Integral):
+        return random.key(int(key))
+    if not isinstance(key, Array | np.ndarray) or not is_prng_key(key):
+        raise ValueError(f"`key` must be one key, as from `jax.random.key(0)`, or a seed: {key!r}.")
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return key if is_typed else random.wrap_key_data(key)
+
+
+def evenly_spaced(num_draws: int, count: int) -> np.ndarray:
+    """The numbers of `count` draws, or of all if there are fewer."""
+    count = min(count, num_draws)
+    return np.arange(count) * num_draws // count
 
 
 class HasRun:
@@ -85,7 +117,7 @@ class FinishedRun:
         #: The model's sites at the first draw. A kernel with no model has none.
         self.sites: dict[str, Site] = {}
         if self._model is not None:
-            self.sites = self._trace({name: draws[0, 0] for name, draws in samples.items()})
+            self.sites = self.trace({name: draws[0, 0] for name, draws in samples.items()})
         self.latent: list[str] = []
         self.observed: list[str] = []
         for name, site in self.sites.items():
@@ -98,7 +130,30 @@ class FinishedRun:
         collected = [name for name in self.latent if name in samples]
         self.partitions = [name for name in collected if _is_over_labels(self.sites[name]["fn"])]
 
-    def _trace(self, values: Mapping[str, NumpyOrJax]) -> dict[str, Site]:
+    @property
+    def program(self) -> Program:
+        """The model with its arguments. A run with partitions or observed sites has one."""
+        assert self._model is not None
+        return Program(self._model, self._args, self._kwargs)
+
+    def require_all_draws(self, otherwise: str) -> None:
+        """Raise unless the draws hold every latent site. `otherwise` starts the message."""
+        for name in self.latent:
+            if name not in self.samples:
+                raise ValueError(
+                    f"{otherwise}, since the site '{name}' was summed out or not collected. Sample "
+                    "it with `infer.sample`, which keeps every site."
+                )
+
+    def at_draws(self, chosen: np.ndarray) -> "FinishedRun":
+        """The run with only these draws of each chain, and no extra fields."""
+        thinned = copy.copy(self)
+        thinned.samples = {name: draws[:, chosen] for name, draws in self.samples.items()}
+        thinned.extra = {}
+        thinned.shape = self.shape[0], len(chosen)
+        return thinned
+
+    def trace(self, values: Mapping[str, NumpyOrJax]) -> dict[str, Site]:
         """Run the model at one draw."""
         values = jax.tree.map(jax.numpy.asarray, values)
         model = handlers.seed(handlers.substitute(self._model, values), 0)
@@ -106,14 +161,19 @@ class FinishedRun:
         with numpyro.validation_enabled(False):
             return handlers.trace(model).get_trace(*self._args, **self._kwargs)
 
-    def over_draws(self, function: Callable[[dict[str, Site]], PyTree]) -> PyTree:
-        """Apply a function of the model's sites to one draw at a time."""
-        draws = {}
-        for name in self.latent:
-            by_chain = self.samples[name]
-            draws[name] = by_chain.reshape(-1, *by_chain.shape[2:])
-        at_each_draw = partial(jax.lax.map, lambda draw: function(self._trace(draw)))
-        results = Reusable(at_each_draw)(draws)
+    def over_draws(self, function: Callable[..., PyTree], *more: NumpyOrJax) -> PyTree:
+        """Apply a function of the model's sites to one draw at a time.
+
+        :param more: arrays `[chains, draws, ...]`, whose entries are its further arguments.
+        """
+
+        def at_one_draw(inputs: PyTree) -> PyTree:
+            draw, *others = inputs
+            return function(self.trace(draw), *others)
+
+        by_chain = {name: self.samples[name] for name in self.latent}, *more
+        end_to_end = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_chain)
+        results = Reusable(partial(jax.lax.map, at_one_draw))(end_to_end)
         return jax.tree.map(lambda x: np.asarray(x).reshape(*self.shape, *x.shape[1:]), results)
 
     def tied_to_labels(self) -> list[str]:

@@ -11,7 +11,8 @@ from numpyro_partitions._src.base.types import ModelArgs, ModelKwargs, PyTree
 from numpyro_partitions._src.kernels.auto import AutoGibbs
 from numpyro_partitions._src.posterior.estimate import point_estimate
 from numpyro_partitions._src.posterior.inference_data import to_arviz
-from numpyro_partitions._src.posterior.run import FinishedRun, HasRun
+from numpyro_partitions._src.posterior.prediction.predict import Prediction, predict
+from numpyro_partitions._src.posterior.run import FinishedRun, HasRun, choose_site
 from numpyro_partitions._src.runs.chains import Draws
 from numpyro_partitions._src.runs.convergence import Convergence, checked_traces
 
@@ -29,7 +30,8 @@ _ROUNDING = 1e-5
 class Posterior(HasRun):
     """The result of :func:`sample`. Print it for a summary and a verdict on convergence.
 
-    :func:`~numpyro_partitions.summary.check_convergence` and
+    :func:`~numpyro_partitions.summary.check_convergence`,
+    :func:`~numpyro_partitions.summary.predict` and
     :func:`~numpyro_partitions.summary.to_arviz` take it as they take an `MCMC`.
     """
 
@@ -81,14 +83,15 @@ class Posterior(HasRun):
         :param site: which partition, if the model has several.
         :param options: those of :func:`~numpyro_partitions.summary.point_estimate`.
         """
-        partitions = self._partitions
-        if not partitions:
-            raise ValueError("The model has no latent partition. `summary()` gives the means.")
-        if site is None and len(partitions) == 1:
-            (site,) = partitions
-        if site not in partitions:
-            raise ValueError(f"`site` must name one of the model's partitions, {partitions}.")
-        return point_estimate(self.get_samples()[site], **options)
+        return point_estimate(self.get_samples()[choose_site(self._partitions, site)], **options)
+
+    def predict(self, /, *args: Any, **kwargs: Any) -> Prediction:
+        """The cluster probabilities, the density and the missing values of new rows.
+
+        It takes the model's own arguments for those rows, as in ``predict(X_new, y_new)``, and the
+        options of :func:`~numpyro_partitions.summary.predict`.
+        """
+        return predict(self, *args, **kwargs)
 
     def summary(self) -> pd.DataFrame:
         """The mean, standard deviation, 95% interval, R-hat and effective sample size of traces.

@@ -1,0 +1,1 @@
+"""Predicting new rows from a finished run. Start reading at `predict.py`."""
