@@ -11,17 +11,17 @@ from tests.scripts import ROOT
 
 PUBLIC = {
     "data": """
-        Forest Matches Networks Records Typos check_outputs column_kinds encode_records find_column
-        find_typos numeric_columns read_clusters read_pairs read_table read_ties read_trees
-        write_table
+        Forest Graph Matches Networks Records Typos check_outputs column_kinds encode_records
+        find_column find_typos numeric_columns read_clusters read_pairs read_table read_ties
+        read_trees write_table
     """,
     "distributions": """
-        BlockBinomial CRP ClusterLikelihood Collapsed CollapsedBernoulli CollapsedCategorical
-        CollapsedMultivariateNormal CollapsedNormal CollapsedPoisson CollapsedRegression
-        DirichletLabels DistortedCategorical DistortedText ERGM ERPM ESC ESCD ESCNB
-        ExchangeablePartition Factors JointTreeAnnotations LorenzCurve LorenzIP LorenzPartition MFM
-        POMM POMMReparam PairEvidence PartitionDistribution SSTMatrix Spline TreeAnnotations
-        TruncatedPoisson UniformSizes UnorderedWinMatrix link_rules sample_joint
+        BlockBinomial CRP ClusterLikelihood Collapsed CollapsedBernoulli CollapsedBlockBernoulli
+        CollapsedBlockPoisson CollapsedCategorical CollapsedMultivariateNormal CollapsedNormal
+        CollapsedPoisson CollapsedRegression DirichletLabels DistortedCategorical DistortedText ERGM
+        ERPM ESC ESCD ESCNB ExchangeablePartition Factors JointTreeAnnotations LorenzCurve LorenzIP
+        LorenzPartition MFM POMM POMMReparam PairEvidence PartitionDistribution SSTMatrix Spline
+        TreeAnnotations TruncatedPoisson UniformSizes UnorderedWinMatrix link_rules sample_joint
     """,
     "infer": """
         AutoGibbs Exchange FitResult FitWarning KernelOffer KernelRequest LabelGibbs PartitionGibbs
@@ -43,7 +43,7 @@ PUBLIC = {
         Convergence CredibleBall LongRun Prediction Relabelled Scores adjusted_rand
         check_convergence coclustering compare_partitions confidence counts_by_size credible_ball
         distance expected_loss networks pairwise_scores partition_traces point_estimate predict
-        ranking relabel sample_long sample_until teams to_arviz trees
+        predict_ties ranking relabel sample_long sample_until teams to_arviz trees
     """,
     "summary.networks": "conditional_distribution goodness_of_fit likelihood_surface support",
     "summary.ranking": """

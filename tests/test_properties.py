@@ -157,6 +157,14 @@ def test_pair_evidence_is_finite_at_extreme_parameters(z, a, b):
     assert np.isfinite(pair_evidence(z, a, b).log_prob(True))
 
 
+@pytest.mark.parametrize("family", [pdist.CollapsedBlockBernoulli, pdist.CollapsedBlockPoisson])
+@given(z=partitions, a=extreme, b=extreme, names=orders, order=orders)
+def test_a_block_model_ignores_labels_and_follows_its_nodes(family, z, a, b, names, order):
+    log_prob = family(z, PAIRS, a, b).log_prob(True)
+    moved = family(3 * names[z][order], np.argsort(order)[PAIRS], a, b).log_prob(True)
+    assert -np.inf < log_prob < 1e-4 and np.isclose(moved, log_prob, **CLOSE)
+
+
 @given(z=partitions, names=orders, order=orders)
 def test_group_terms_follow_their_people(z, names, order):
     def values(z, x, c, ties):
@@ -217,6 +225,14 @@ def atoms_and_a_count():
     numpyro.sample("y", dist.Normal(mu[z]), obs=POINTS[:, 0])
 
 
+def block_models():
+    z = numpyro.sample("z", pdist.CRP(N, 1.0).labelled(3))
+    rates = numpyro.sample("rates", dist.Gamma(1.0).expand([3, 3]).to_event(2))
+    exposure = numpyro.sample("exposure", dist.Gamma(1.0))
+    numpyro.sample("calls", dist.Poisson(exposure * rates[z[:, None], z]), obs=np.eye(N, k=1))
+    numpyro.sample("ties", pdist.CollapsedBlockBernoulli(z, PAIRS), obs=True)
+
+
 def latent_teams():
     z = numpyro.sample("z", pdist.ERPM(N, [group.same(CODES[:, 0])], [0.5]))
     numpyro.sample("y", pdist.CollapsedNormal(z), obs=POINTS[:, 0])
@@ -238,7 +254,8 @@ def pairs_with_rules():
 @pytest.mark.parametrize(
     ("model", "blocks"),
     [
-        (atoms_and_a_count, ["over items", "Metropolis on each entry", "NUTS"]),
+        (atoms_and_a_count, ["over items", "Metropolis on each entry", "splits and merges"]),
+        (block_models, ["along_ties", "steps fitted", "NUTS"]),
         (latent_teams, ["ERPM moves"]),
         (text_with_rules, ["blocked"]),
         (pairs_with_rules, ["neighbour_gibbs", "neighbour_split_merge"]),

@@ -1,5 +1,6 @@
 """Tables, networks and trees as arrays: the only code that reads files."""
 
+from numpyro_partitions._src.block_models.data import Graph
 from numpyro_partitions._src.linkage.data.links import read_clusters, read_pairs
 from numpyro_partitions._src.linkage.distortion.typos import Typos, column_kinds, find_typos
 from numpyro_partitions._src.networks.data import Networks
@@ -17,6 +18,7 @@ from numpyro_partitions.data import networks, trees  # noqa: F401
 
 __all__ = [
     "Forest",
+    "Graph",
     "Matches",
     "Networks",
     "Records",

@@ -7,6 +7,10 @@ from numpyro_partitions._src.base.partition import (
     Factors,
     PartitionDistribution,
 )
+from numpyro_partitions._src.block_models.distribution import (
+    CollapsedBlockBernoulli,
+    CollapsedBlockPoisson,
+)
 from numpyro_partitions._src.linkage.distortion.categorical import DistortedCategorical
 from numpyro_partitions._src.linkage.distortion.text import DistortedText
 from numpyro_partitions._src.linkage.distribution import PairEvidence
@@ -55,6 +59,8 @@ __all__ = [
     "ClusterLikelihood",
     "Collapsed",
     "CollapsedBernoulli",
+    "CollapsedBlockBernoulli",
+    "CollapsedBlockPoisson",
     "CollapsedCategorical",
     "CollapsedMultivariateNormal",
     "CollapsedNormal",

@@ -1,5 +1,6 @@
 """Summaries of posterior draws."""
 
+from numpyro_partitions._src.block_models.summary import predict_ties
 from numpyro_partitions._src.posterior.comparison import compare_partitions
 from numpyro_partitions._src.posterior.distances import (
     CredibleBall,
@@ -43,6 +44,7 @@ __all__ = [
     "partition_traces",
     "point_estimate",
     "predict",
+    "predict_ties",
     "ranking",
     "relabel",
     "sample_long",

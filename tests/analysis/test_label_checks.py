@@ -108,7 +108,7 @@ def explain(use, num_atoms, num_labels=None, y=Y, noise=1.0):
 def test_one_atom_too_few_is_refused_and_enough_are_not(name):
     with pytest.raises(ValueError, match="'y' indexes 3 entries by 'z', which has 4"):
         explain(LOOKUPS[name], 3, 4)
-    assert "mu: NUTS" in explain(LOOKUPS[name], 4, 4)
+    assert "\nmu: " in explain(LOOKUPS[name], 4, 4)
 
 
 @pytest.mark.parametrize("name", cases(LOOKUPS, "two dimensions", "bincount"))

@@ -273,6 +273,7 @@ class Remade(pdist.CollapsedNormal):
 
 
 XY = np.column_stack([Y, Y**2])
+CYCLE = np.array([1, 2, 3, 4, 0])
 ROOTS = np.tile(np.eye(2), (3, 1, 1))
 USES = {
     "one hot": (True, lambda z, mu: observe(dist.Normal(jax.nn.one_hot(z, 3) @ mu))),
@@ -292,13 +293,14 @@ USES = {
     ),
     "factor": (True, lambda z, mu: numpyro.factor("y", mu[z] * Y)),
     "neighbours": (False, lambda z, mu: observe(dist.Normal(mu[z] + mu[jnp.roll(z, 1)]))),
-    "reversed": (False, lambda z, mu: observe(dist.Normal(mu[z] * mu[z][::-1]))),
+    "reversed": (True, lambda z, mu: observe(dist.Normal(mu[z] * mu[z][::-1]))),
     "centred": (False, lambda z, mu: observe(dist.Normal(mu[z] - mu[z].mean()))),
-    "pairs": (False, lambda z, mu: numpyro.factor("y", mu[z][:, None] * mu[z])),
+    "pairs": (True, lambda z, mu: numpyro.factor("y", mu[z][:, None] * mu[z])),
     "shuffled": (
-        False,
+        True,
         lambda z, mu: observe(dist.Normal(mu[z] * mu[z][np.array([1, 0, 2, 4, 3])])),
     ),
+    "triples": (False, lambda z, mu: observe(dist.Normal(mu[z] * mu[z][::-1] * mu[z][CYCLE]))),
     "mixed": (False, lambda z, mu: observe(dist.Normal(np.ones((5, 5)) @ mu[z]))),
     "size in a parameter": (False, lambda z, mu: observe(pdist.CollapsedNormal(z, mu[z[0]]))),
     "coarsened": (False, lambda z, mu: observe(pdist.CollapsedNormal(z // 2))),
@@ -318,4 +320,6 @@ def test_fast_moves_only_where_the_structure_proves_them(name):
         z = numpyro.sample("z", pdist.CRP(5, 1.0).labelled(3))
         use(z, numpyro.sample("mu", dist.Normal().expand([3]).to_event(1)))
 
-    assert AutoGibbs(model).explain().startswith("z: fast" if fast else "z: general")
+    line = AutoGibbs(model).explain().splitlines()[0]
+    assert line.startswith("z: fast" if fast else "z: general")
+    assert ("For the fast moves, " in line) != fast

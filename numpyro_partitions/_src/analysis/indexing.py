@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 import jax.numpy as jnp
 
-from numpyro_partitions._src.analysis.itemwise import shape_of
+from numpyro_partitions._src.analysis.graph import shape_of
 from numpyro_partitions._src.base.checks import concrete
 
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import init_to_uniform
 
-from numpyro_partitions._src.analysis.itemwise import LabelFunction
 from numpyro_partitions._src.analysis.label_flow import Role, Watch, Watcher
+from numpyro_partitions._src.analysis.label_function import LabelFunction
 from numpyro_partitions._src.analysis.label_trials import blank_record, run
 from numpyro_partitions._src.analysis.outline import Outline
 from numpyro_partitions._src.analysis.program import Program, site_log_probs

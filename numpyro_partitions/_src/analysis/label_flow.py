@@ -11,8 +11,9 @@ from typing import NamedTuple
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 import jax.numpy as jnp
 
+from numpyro_partitions._src.analysis.graph import shape_of
 from numpyro_partitions._src.analysis.indexing import Index, indices_of
-from numpyro_partitions._src.analysis.itemwise import ELEMENTWISE, shape_of
+from numpyro_partitions._src.analysis.slicing_rules import ELEMENTWISE
 from numpyro_partitions._src.compiling.jaxprs import CALLS, ScanLayout, called
 
 _REARRANGING = frozenset(

@@ -26,6 +26,7 @@ from numpyro_partitions._src.analysis.wrappers import innermost
 from numpyro_partitions._src.base.constraints import Labels
 from numpyro_partitions._src.base.labelled import Labelled
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood
+from numpyro_partitions._src.base.ties import TieLikelihood
 from numpyro_partitions._src.base.types import PyTree, Shape, Site, Values
 
 Key = TypeVar("Key")
@@ -182,7 +183,10 @@ def _check_latent(site: Site) -> None:
             f"Site '{name}' is marked for enumeration, which these kernels do not do. Remove the "
             "mark and it will be sampled."
         )
-    if isinstance(distribution, ClusterLikelihood) and 0 in distribution.event_shape:
+    if (
+        isinstance(distribution, ClusterLikelihood | TieLikelihood)
+        and 0 in distribution.event_shape
+    ):
         raise ValueError(f"Site '{name}' is evidence, with nothing to sample. Pass `obs=True`.")
     if isinstance(distribution.support, Labels) and SCAN_STEP in site["infer"]:
         raise ValueError(

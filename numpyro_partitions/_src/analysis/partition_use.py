@@ -2,25 +2,30 @@
 
 A fast move evaluates only the clusters or items that it changes. That is right if the prior sees
 only the sizes of the clusters, and each other site that depends on the partition is a product
-either over clusters or over items. This module proves that, or names the obstacle.
+over clusters, over items, or over pairs of either. This module proves that, or names the obstacle.
 """
 
 import copy
-from functools import partial
 from typing import NamedTuple
 
-from jax import Array
 import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
-from numpyro_partitions._src.analysis.itemwise import LabelFunction, item_axis
+from numpyro_partitions._src.analysis import obstacles
 from numpyro_partitions._src.analysis.label_checks import refuse_misuse_of_labels
-from numpyro_partitions._src.analysis.outline import Outline, latent_inputs
-from numpyro_partitions._src.analysis.program import Program, site_log_probs
+from numpyro_partitions._src.analysis.label_function import LabelFunction
+from numpyro_partitions._src.analysis.obstacles import Obstacle
+from numpyro_partitions._src.analysis.outline import Outline, Shapes, latent_inputs
+from numpyro_partitions._src.analysis.pair_terms import PairTerm
+from numpyro_partitions._src.analysis.program import Program
+from numpyro_partitions._src.analysis.rows import RowFunction, find_rows, with_distinct_ends
+from numpyro_partitions._src.analysis.slicing import MixedLabelsError
 from numpyro_partitions._src.base.collapsed import Collapsed
+from numpyro_partitions._src.base.constraints import Labels
 from numpyro_partitions._src.base.labelled import Labelled
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood
 from numpyro_partitions._src.base.partition import ExchangeablePartition
+from numpyro_partitions._src.base.ties import TieLikelihood
 from numpyro_partitions._src.base.types import Site, Values
 
 
@@ -32,8 +37,11 @@ class PartitionUse(NamedTuple):
     num_slots: int | None  # None for a bare prior, whose labels mean nothing
     dependents: tuple[str, ...]  # every site whose log probability depends on it, itself included
     by_cluster: tuple[str, ...]  # the sites that factorise over clusters
-    by_item: dict[str, int]  # the sites that factorise over items, and their item axes
-    obstacle: str | None  # why only the general moves are valid
+    by_cell: tuple[str, ...]  # those that factorise over pairs of clusters
+    by_item: dict[str, RowFunction]  # those that factorise over items
+    by_pair: dict[str, PairTerm]  # those that factorise over pairs of items
+    obstacle: Obstacle | None  # why only the general moves are valid
+    max_clusters: int | None  # the number of slots, or else the cap of the sites `by_cell`
     has_statistics: bool  # all of `by_cluster` depend on the data through summed statistics
     has_blocks: bool  # all of them have `blocks`
     has_slots: bool  # there are some, and all have `_slots`
@@ -41,6 +49,16 @@ class PartitionUse(NamedTuple):
     full_support: bool  # the prior allows every partition
     microclustering: bool  # the prior keeps clusters small
     gapless: bool  # splits and merges lead from any possible partition to any other
+    program: Program  # whose data `by_item` and `by_pair` hold
+    shapes: Shapes  # of its latent sites
+
+    @property
+    def has_network(self) -> bool:
+        return bool(self.by_cell or self.by_pair)
+
+    @property
+    def rows(self) -> dict[str, RowFunction]:
+        return self.by_item | {name: term.function for name, term in self.by_pair.items()}
 
 
 class _Prior(NamedTuple):
@@ -76,31 +94,36 @@ def find_use(program: Program, outline: Outline, site: str) -> PartitionUse:
     support = outline.labels[site]
     dependents = outline.dependents([site])
     children = [name for name in dependents if name != site]
-    prior, by_cluster = _prior_and_cluster_likelihoods(program, outline, site, children)
-
-    def log_probs_of(name: str, labels: Array, others: Values) -> Array:
-        sites = program.trace({**others, site: labels})
-        return site_log_probs(sites[name], normalize=False)
-
-    other_shapes = {name: shape for name, shape in outline.shapes.items() if name != site}
+    prior, by_cluster, caps = _prior_and_collapsed(program, outline, site, children)
     functions = {
-        name: LabelFunction.trace(partial(log_probs_of, name), outline.shapes[site], other_shapes)
+        name: LabelFunction.trace(program, outline.shapes, site, name)
         for name in children
-        if name not in by_cluster
+        if name not in by_cluster and name not in caps
     }
-    item_axes = {name: item_axis(function) for name, function in functions.items()}
     refuse_misuse_of_labels(program, outline, site, functions, prior.full_support)
+    proofs = {
+        name: _prove(name, function, support, outline) for name, function in functions.items()
+    }
 
     likelihoods = [outline.classes[name] for name in by_cluster]
     has_statistics = all(map(_has_statistics, likelihoods))
+    max_clusters = _max_clusters(site, support, caps)
+    found = [proof for proof in proofs.values() if isinstance(proof, Obstacle)]
+    if not prior.exchangeable:
+        found.append(obstacles.PRIOR)
+    if max_clusters and not has_statistics:
+        found.append(obstacles.BESIDE_NETWORK if caps else obstacles.LABELLED)
     return PartitionUse(
         site=site,
         num_items=support.num_items,
         num_slots=support.num_labels,
         dependents=dependents,
         by_cluster=by_cluster,
-        by_item={name: axis for name, axis in item_axes.items() if axis is not None},
-        obstacle=_obstacle(prior, bool(support.num_labels), item_axes, has_statistics),
+        by_cell=tuple(caps),
+        by_item={name: x for name, x in proofs.items() if isinstance(x, RowFunction)},
+        by_pair={name: x for name, x in proofs.items() if isinstance(x, PairTerm)},
+        obstacle=found[0] if found else None,
+        max_clusters=max_clusters,
         has_statistics=has_statistics,
         has_blocks=all(_gives(likelihood, "blocks") for likelihood in likelihoods),
         has_slots=bool(likelihoods) and all(_gives(x, "_slots") for x in likelihoods),
@@ -108,19 +131,60 @@ def find_use(program: Program, outline: Outline, site: str) -> PartitionUse:
         full_support=prior.full_support,
         microclustering=prior.microclustering,
         gapless=prior.gapless,
+        program=program,
+        shapes=outline.shapes,
     )
 
 
-def _prior_and_cluster_likelihoods(
-    program: Program, outline: Outline, site: str, children: list[str]
-) -> tuple[_Prior, tuple[str, ...]]:
-    """What is known of the prior, and which `children` factorise over the clusters.
+def _prove(
+    name: str, function: LabelFunction, support: Labels, outline: Outline
+) -> RowFunction | PairTerm | Obstacle:
+    """The rows of the site `name`, if each reads one label or two."""
+    if issubclass(outline.inner_classes[name], ClusterLikelihood | TieLikelihood):
+        return obstacles.altered_likelihood(name)
+    partition = function.inputs[0]
+    try:
+        rows = find_rows(function.graph(), partition, support.num_labels or support.num_items)
+    except MixedLabelsError as error:
+        return obstacles.mixed_labels(name, *error.args)
+    if not support.num_labels:
+        # The moves renumber the clusters of a bare prior, so no site may look up by label.
+        return obstacles.bare_prior(name)
+    distinct = with_distinct_ends(rows)
+    if distinct is None:
+        return obstacles.unknown_items(name)
+    if len(distinct.ends) == 1:
+        return distinct
+    if len(distinct.ends) > 2:
+        return obstacles.many_labels(name, len(distinct.ends))
+    return PairTerm.of(distinct, support.num_items) or obstacles.unknown_items(name)
 
-    A `ClusterLikelihood` does if it is given the site's own value as labels, and uses the site in
-    no other way. To find other ways, its labels are replaced by a constant: its log probability
+
+def _max_clusters(site: str, support: Labels, caps: dict[str, int]) -> int | None:
+    if not support.num_labels:
+        return min(*caps.values(), support.num_items) if caps else None
+    for name, cap in caps.items():
+        if cap < min(support.num_labels, support.num_items):
+            raise ValueError(
+                f"Site '{name}' allows {cap} clusters, but '{site}' has {support.num_labels} "
+                f"slots. Pass `max_blocks={support.num_labels}`, or use fewer slots."
+            )
+    return support.num_labels
+
+
+def _prior_and_collapsed(
+    program: Program, outline: Outline, site: str, children: list[str]
+) -> tuple[_Prior, tuple[str, ...], dict[str, int]]:
+    """What is known of the prior, and which `children` factorise over clusters and over cells.
+
+    Each of the latter comes with its cap on the number of clusters.
+
+    One of our likelihoods does so if it is given the site's own value as labels, and uses the site
+    in no other way. To find other ways, its labels are replaced by a constant: its log probability
     must then no longer depend on the site.
     """
     prior = _Prior()
+    caps = {}
 
     def log_probs_with_constant_labels(values: Values) -> Values:
         nonlocal prior
@@ -129,14 +193,19 @@ def _prior_and_cluster_likelihoods(
         log_probs = {}
         for name in children:
             likelihood = copy.copy(sites[name]["fn"])
-            is_plain = _is_plain(sites[name], likelihood, ClusterLikelihood, ["log_prob"])
+            base = TieLikelihood if isinstance(likelihood, TieLikelihood) else ClusterLikelihood
+            is_plain = _is_plain(sites[name], likelihood, base, ["log_prob"])
             if is_plain and likelihood.labels is values[site]:
                 likelihood.labels = jnp.zeros_like(likelihood.labels)
                 log_probs[name] = likelihood.log_prob(sites[name]["value"])
+                if base is TieLikelihood:
+                    caps[name] = likelihood.max_blocks
         return log_probs
 
     inputs = latent_inputs(log_probs_with_constant_labels, outline.shapes)
-    return prior, tuple(name for name in children if name in inputs and site not in inputs[name])
+    proved = [name for name in children if name in inputs and site not in inputs[name]]
+    by_cluster = tuple(name for name in proved if name not in caps)
+    return prior, by_cluster, {name: caps[name] for name in proved if name in caps}
 
 
 def _describe_prior(site: Site) -> _Prior:
@@ -148,21 +217,6 @@ def _describe_prior(site: Site) -> _Prior:
     # A subclass with a weight of its own may forbid more than its parent does.
     gapless = prior._gapless and type(prior).__module__.startswith("numpyro_partitions.")
     return _Prior(True, prior.full_support, prior.microclustering, gapless)
-
-
-def _obstacle(
-    prior: _Prior, is_labelled: bool, item_axes: dict[str, int | None], has_statistics: bool
-) -> str | None:
-    """Why the fast moves are not valid, if they are not."""
-    # The moves renumber the clusters of a bare prior, so no site may look up anything by label.
-    unproved = [name for name, axis in item_axes.items() if axis is None or not is_labelled]
-    if unproved:
-        return f"{unproved} cannot be shown to factorise over clusters or items"
-    if not prior.exchangeable:
-        return "its prior is not an unscaled, unmasked `ExchangeablePartition`"
-    if is_labelled and not has_statistics:
-        return "its prior is labelled, and a likelihood has no summed statistics"
-    return None
 
 
 def _is_plain(site: Site, distribution: Distribution, base: type, methods: list[str]) -> bool:

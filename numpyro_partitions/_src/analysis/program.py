@@ -110,6 +110,15 @@ class Program(NamedTuple):
         sites = self.trace({}, constrain)
         return sites, [site[_NOTE].sum() for name, site in sites.items() if name in position]
 
+    def given(self, values: Values) -> "Program":
+        """The model conditioned on these values."""
+        return self._replace(kwargs=with_conditioning(self.kwargs, values))
+
+    def with_free(self, names: Collection[str]) -> "Program":
+        """The model without the values that an enclosing Gibbs kernel gives these sites."""
+        held = (self.kwargs or {}).get(GIBBS_SITES_KWARG, {})
+        return self.unconditioned().given({x: held[x] for x in held if x not in names})
+
     def is_conditioned(self) -> bool:
         """Whether an enclosing Gibbs kernel holds some latent sites fixed."""
         return bool((self.kwargs or {}).get(GIBBS_SITES_KWARG))

@@ -33,6 +33,14 @@ def known_or_traced(value: object) -> NumpyOrJax:
     return jnp.asarray(value) if known is None else known
 
 
+def is_no_data(value: object) -> bool:
+    """Whether it is True or an empty array, as the value is of a site that only gives evidence."""
+    known = concrete(value)
+    shape = (jnp.asarray(value) if known is None else known).shape
+    says_observed = shape == () and (known is None or known.item() is True)
+    return says_observed or 0 in shape
+
+
 def uses_float32() -> bool:
     """Whether JAX computes in float32, as it does until `numpyro.enable_x64()` is called."""
     return jnp.result_type(float) == jnp.float32

@@ -7,11 +7,39 @@ from jax import Array, lax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_partitions._src.base.labels import tally
+from numpyro_partitions._src.base.loops import fused, put, take
+from numpyro_partitions._src.base.target import for_cpu
+
 # Odd constants with well-spread bits, from the golden ratio and from MurmurHash3.
 _FIRST_MIXER, _SECOND_MIXER = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
 _SALT_STEP = np.uint32(0x632BE5AB)
 _WORD_BITS = 32
 _NOT_FOUND = -1
+
+
+class Members(NamedTuple):
+    """Those with label k are `order[starts[k] : starts[k + 1]]`, in their own order."""
+
+    order: Array
+    starts: Array
+
+
+def members_by_label(labels: Array, num_labels: int) -> Members:
+    counts = tally(labels, num_labels)
+    starts = jnp.pad(jnp.cumsum(counts, dtype=jnp.int32), (1, 0))
+    if not for_cpu():
+        return Members(jnp.argsort(labels, stable=True).astype(jnp.int32), starts)
+
+    def place(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, ends = state
+        label = take(labels, index)
+        ends = put(ends, label, take(ends, label) + 1)
+        return put(order, take(ends, label) - 1, index), ends
+
+    blank = jnp.zeros(labels.size, jnp.int32)
+    order, _ = fused(lambda: lax.fori_loop(0, labels.size, place, (blank, starts)))
+    return Members(order, starts)
 
 
 class _Race(NamedTuple):

@@ -1,8 +1,10 @@
 """A Gibbs sampler composed from the model's structure."""
 
 from collections.abc import Callable
+import copy
+from dataclasses import replace
 import gc
-from typing import Any
+from typing import Any, Self
 
 import jax
 from jax import Array
@@ -30,7 +32,8 @@ from numpyro_partitions._src.kernels.state import AutoState
 class AutoGibbs(ModelKernel):
     """Samples a model with partition sites, by choosing a kernel for each latent site.
 
-    Partitions get :class:`PartitionGibbs`, a few hyperparameters get adaptive Metropolis, and other
+    Partitions get :class:`PartitionGibbs`, and the clusters' own parameters get steps fitted to
+    each cluster, with splits and merges. A few hyperparameters get adaptive Metropolis, and other
     continuous sites get NUTS. A distribution may offer a kernel of its own instead; see
     :class:`KernelRequest`. `numpyro.infer.Gibbs` runs the kernels in turn, and :meth:`explain` says
     what was chosen and why. `init_params` of `MCMC.run` may give any of the sites, as ordinary
@@ -71,13 +74,20 @@ class AutoGibbs(ModelKernel):
         return ("z", "diverging")
 
     def explain(self, *args: Any, **kwargs: Any) -> str:
-        """One line for each kernel, for these model arguments or else for those of the last run."""
+        """One line for each kernel, for these model arguments or else for those of the last run.
+
+        Where a site gets slow moves, its line says why, and how to write it for the fast ones.
+        """
         if args or kwargs or self._plan is None:
             program = Program(self._model, args, kwargs)
-            chosen = choose_kernels(program, outline_model(program), self._options)
-        else:
-            chosen = self._plan.chosen
-        return "\n".join(offer.reason for offer in chosen)
+            return choose_kernels(program, outline_model(program), self._options).explain()
+        return self._plan.choice.explain()
+
+    def _without_joint_moves(self) -> Self:
+        """A copy whose states have the form that they had before there were joint moves."""
+        kernel = copy.copy(self)
+        kernel._options = replace(self._options, makes_joint_moves=False)
+        return kernel
 
     def plan(self, args: ModelArgs, kwargs: ModelKwargs | None) -> Plan:
         """The plan for these arguments. It is kept, since every chain of a run asks for it."""

@@ -5,7 +5,7 @@ each draw and not once for each step. Both report a NaN density only after warm-
 steps may be so long that sound models overflow.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -30,18 +30,22 @@ _FORGETTING = 0.6
 _NUM_PROBES = 16
 
 
-class _Continuous(SiteKernel[State]):
+class Continuous(SiteKernel[State]):
     """A kernel that moves a *position*: its sites' values, mapped to the whole real line."""
 
     def __init__(self, model: Model, outline: Outline, sites: Sequence[str]) -> None:
         super().__init__(model)
         self._sites = tuple(sites)
         self._dependents = outline.dependents(sites)
-        self._has_moving_bounds = any(outline.bounded_by[name] - set(sites) for name in sites)
+        self._is_moved_by_others = any(outline.bounded_by[name] - set(sites) for name in sites)
+
+    def expect_changes(self, sites: Collection[str]) -> None:
+        """Note that other moves change these sites too, and put their new values in the state."""
+        self._is_moved_by_others |= not set(sites).isdisjoint(self._sites)
 
     def _position(self, program: Program, values: Values, stored: Values) -> Values:
-        """Another kernel may have moved a site's bounds, and so its position."""
-        return program.unconstrain(values) if self._has_moving_bounds else stored
+        """Another kernel may have moved a site or its bounds, and so its position."""
+        return program.unconstrain(values) if self._is_moved_by_others else stored
 
     def _log_terms(self, program: Program, example: Values) -> Callable[[Values], Array]:
         """The terms of a position's log density: one for each dependent, then the Jacobians."""
@@ -76,7 +80,7 @@ class _Walker(NamedTuple):
     scale: Array
 
 
-class RandomWalk(_Continuous[WalkState]):
+class RandomWalk(Continuous[WalkState]):
     """Metropolis steps whose covariance adapts during warm-up, for a few hyperparameters.
 
     The adaptation follows the acceptance rate, and so learns the shape of the conditional rather
@@ -158,7 +162,7 @@ class NoUTurnState(NamedTuple):
     nans: NanFlags
 
 
-class NoUTurn(_Continuous[NoUTurnState]):
+class NoUTurn(Continuous[NoUTurnState]):
     """NumPyro's NUTS. Unlike `NUTS` inside `Gibbs`, it allows bounds that depend on other sites."""
 
     def __init__(

@@ -22,6 +22,11 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def select_members(is_chosen: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`select`, with a choice for each entry of the arrays' first axis."""
+    return jax.vmap(select)(is_chosen, if_true, if_false)
+
+
 def best_acceptance_rate(num_dimensions: int) -> float:
     """The rate at which a random walk does best: about 0.44 in one dimension, 0.234 in many."""
     return 0.234 + 0.2 / num_dimensions

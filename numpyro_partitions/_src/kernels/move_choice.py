@@ -3,6 +3,7 @@
 from numpyro_partitions._src.analysis.partition_use import PartitionUse
 from numpyro_partitions._src.base.target import for_cpu
 from numpyro_partitions._src.kernels.moves import (
+    along_ties,
     general,
     neighbours,
     parallel,
@@ -16,8 +17,9 @@ PARALLEL: Names = parallel.NAMES
 SEQUENTIAL: Names = sequential.NAMES
 UNBLOCKED: Names = (unblocked.NAME,)
 NEIGHBOURS: Names = tuple(neighbours.MOVES)
+TIES: Names = (along_ties.NAME,)
 GENERAL: Names = general.NAMES
-FAST = PARALLEL + UNBLOCKED + SEQUENTIAL + NEIGHBOURS
+FAST = PARALLEL + UNBLOCKED + SEQUENTIAL + NEIGHBOURS + TIES
 ALL_MOVES = FAST + GENERAL
 
 #: A sequential sweep costs the number of items times that of clusters. Where clusters stay small,
@@ -31,6 +33,8 @@ def valid_moves(use: PartitionUse) -> Names:
     """The moves that leave this site's conditional unchanged."""
     if use.obstacle:
         return GENERAL
+    if use.has_network:
+        return TIES + GENERAL
     moves = _valid_parallel_moves(use)
     if use.has_slots and not use.num_slots:
         moves += UNBLOCKED
@@ -54,13 +58,15 @@ def default_moves(use: PartitionUse) -> Names:
     if use.obstacle:
         return GENERAL
     moves = _fastest_family(use)
-    splits_suffice = use.gapless and moves == SEQUENTIAL and use.num_items > _FEW_ITEMS
+    splits_suffice = use.gapless and moves in (SEQUENTIAL, TIES) and use.num_items > _FEW_ITEMS
     if not use.full_support and not splits_suffice:
         moves += ("redeal",)  # it jumps over forbidden sizes and numbers of clusters
     return moves
 
 
 def _fastest_family(use: PartitionUse) -> Names:
+    if use.has_network:
+        return TIES
     if use.has_pairs:
         return NEIGHBOURS
     if use.has_slots and not use.num_slots and use.num_items <= _MANY_ITEMS and for_cpu():
@@ -70,6 +76,6 @@ def _fastest_family(use: PartitionUse) -> Names:
     if many_small_clusters or not use.has_statistics:
         return _valid_parallel_moves(use)
     if use.by_item and not use.by_cluster:
-        # With fixed atoms and nothing integrated out, a split is almost never accepted.
+        # A split that leaves the atoms as they are is almost never accepted. See `joint/`.
         return ("sequential",)
     return SEQUENTIAL

@@ -7,14 +7,14 @@ from typing import NamedTuple
 from jax import Array, lax, random
 import jax.numpy as jnp
 
-from numpyro_partitions._src.analysis.conditional import Conditional, conditional_of
+from numpyro_partitions._src.analysis.conditional import Conditional, conditional_at
 from numpyro_partitions._src.analysis.outline import Outline, outline_model
-from numpyro_partitions._src.analysis.partition_use import find_use
+from numpyro_partitions._src.analysis.partition_use import PartitionUse, find_use
 from numpyro_partitions._src.analysis.program import Program
 from numpyro_partitions._src.base.blocks import MAX_BLOCK_SIZE
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.labels import canonical
-from numpyro_partitions._src.base.types import Model, PyTree, Values
+from numpyro_partitions._src.base.types import Model, PyTree, Site, Values
 from numpyro_partitions._src.kernels.calls import Call
 from numpyro_partitions._src.kernels.hints import Hints
 from numpyro_partitions._src.kernels.move_choice import (
@@ -24,12 +24,14 @@ from numpyro_partitions._src.kernels.move_choice import (
     NEIGHBOURS,
     PARALLEL,
     SEQUENTIAL,
+    TIES,
     UNBLOCKED,
     Names,
     default_moves,
     valid_moves,
 )
 from numpyro_partitions._src.kernels.moves import (
+    along_ties,
     general,
     neighbours,
     parallel,
@@ -38,6 +40,7 @@ from numpyro_partitions._src.kernels.moves import (
 )
 from numpyro_partitions._src.kernels.moves.ordering import describe_fields
 from numpyro_partitions._src.kernels.moves.pair_graph import PairGraph
+from numpyro_partitions._src.kernels.moves.pair_rates import TermAtValues
 from numpyro_partitions._src.kernels.nan_flags import NanFlags
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel
 from numpyro_partitions._src.kernels.start import Starter, init_near_mean
@@ -62,7 +65,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
     :param moves: names of the moves to make instead: "unblocked", "blocked", "split_merge",
         "chaperones" and "detach" for many small clusters; "sequential" and "allocated_split_merge"
         for a few large ones; "neighbour_gibbs" and "neighbour_split_merge" for evidence on
-        candidate pairs; "reallocate" and "redeal" for any model.
+        candidate pairs; "along_ties" for block models; "reallocate" and "redeal" for any model.
     :param num_sweeps: sweeps over the items in each draw; by default 4 if blocked, otherwise 1.
     :param block_size: items in a block, from 2 to 32. It affects speed, never the posterior.
     :param proposals: your own moves, each `f(key, labels) -> (labels, log q(back) - log q(forth))`.
@@ -88,19 +91,21 @@ class PartitionGibbs(SiteKernel[PartitionState]):
         if block_size > MAX_BLOCK_SIZE:
             raise ValueError(f"`block_size` must be at most {MAX_BLOCK_SIZE}, not {block_size}.")
         self._planned: Program | None = None
+        self._plans_itself = False
 
-    def plan(self, program: Program, outline: Outline, site: str) -> None:
+    def plan(self, program: Program, outline: Outline, site: str) -> PartitionUse:
         """Choose the moves for `site`."""
         use = find_use(program, outline, site)
         valid = valid_moves(use)
         if invalid := [move for move in self._asked or () if move not in valid]:
-            because = f", because {use.obstacle}" if use.obstacle else ""
+            because = f", because {use.obstacle.cause}" if use.obstacle else ""
             raise ValueError(
                 f"The moves {invalid} do not apply to site '{site}'{because}. Choose among {valid}."
             )
         self._use = use
         self._moves = default_moves(use) if self._asked is None else self._asked
         self._planned = program
+        return use
 
     def _makes_any(self, moves: Names) -> bool:
         return any(move in moves for move in self._moves)
@@ -124,8 +129,12 @@ class PartitionGibbs(SiteKernel[PartitionState]):
             raise RuntimeError("The moves depend on the model's arguments. Run the kernel first.")
         use = self._use
         proofs = [f"'{name}' factorises over clusters" for name in use.by_cluster]
+        proofs += [f"'{name}' factorises over pairs of clusters" for name in use.by_cell]
         proofs += [f"'{name}' factorises over items" for name in use.by_item]
-        reason = use.obstacle or " and ".join(proofs) or "no other site depends on it"
+        proofs += [f"'{name}' factorises over pairs of items" for name in use.by_pair]
+        reason = " and ".join(proofs) or "no other site depends on it"
+        if use.obstacle:
+            reason = f"{use.obstacle.cause}. For the fast moves, {use.obstacle.cure}"
         speed = "fast" if self._makes_fast_moves else "general"
         own_names = [getattr(proposal, "__name__", "a proposal") for proposal in self._proposals]
         names = ", ".join([*self._moves, *own_names])
@@ -142,7 +151,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
         labels = jnp.asarray(values[self._use.site], jnp.int32)
         hints = Hints.start(labels.size, num_warmup) if self._makes_any(PARALLEL) else None
         use = self._use
-        scores_sites = use.by_item or self._makes_general_moves
+        scores_sites = use.rows or self._makes_general_moves
         nans = NanFlags.clear([use.site], use.dependents) if scores_sites else None
         return PartitionState({use.site: self._tidy(labels)}, key, hints, nans)
 
@@ -156,6 +165,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
         (site,) = own.labels
         whole = program.unconditioned()
         self.plan(whole, outline_model(whole), site)
+        self._plans_itself = True
         alone = [site] if self.starts_alone else []
         return Starter(program, own, init_near_mean, alone)(key, given)
 
@@ -170,13 +180,22 @@ class PartitionGibbs(SiteKernel[PartitionState]):
         for_fast, for_general = random.split(key)
         if hints is not None:
             hints = hints.learn(labels, self._num_warmup)
-        if self._makes_fast_moves:
-            conditional = conditional_of(use, program, labels)
+        moves = self._moves
+        if use.by_pair and self._plans_itself and not program.is_same_call(self._planned):
+            # The list of ties is that of the plan. `AutoGibbs` compiles again for new arguments,
+            # but this kernel alone is not told of them under `jit_model_args`.
+            moves = GENERAL
+        elif self._makes_fast_moves:
+            sites = program.trace({use.site: labels})
+            conditional = conditional_at(use, program, sites)
             if nans is not None and use.by_item:
                 conditional, nans = self._rule_out_nan_slots(conditional, nans, labels, program)
-            labels = self._fast_sweeps(for_fast, labels, conditional, hints)
-        if self._makes_general_moves:
-            labels, is_nan = self._general_steps(for_general, labels, program)
+            if self._makes_any(TIES):
+                labels, nans = self._sweeps_along_ties(for_fast, labels, conditional, sites, nans)
+            else:
+                labels = self._fast_sweeps(for_fast, labels, conditional, hints)
+        if self._makes_general_moves or moves is GENERAL:
+            labels, is_nan = self._general_steps(for_general, labels, program, moves)
             if nans is not None:
                 nans = nans.with_seen(use.dependents, is_nan)
         return state._replace(z={use.site: labels}, guides=hints, nans=nans)
@@ -227,6 +246,29 @@ class PartitionGibbs(SiteKernel[PartitionState]):
             labels = self._repeat(neighbours.sweep, for_neighbours, labels, prior, graph)
         return self._tidy(labels)
 
+    def _sweeps_along_ties(
+        self,
+        key: Array,
+        labels: Array,
+        conditional: Conditional,
+        sites: dict[str, Site],
+        nans: NanFlags | None,
+    ) -> tuple[Array, NanFlags | None]:
+        use = self._use
+        assert use.max_clusters is not None
+        values = {name: sites[name]["value"] for name in use.shapes}
+        terms = [TermAtValues(term, values, use.max_clusters) for term in use.by_pair.values()]
+        likelihoods = [sites[name]["fn"] for name in use.by_cell]
+
+        def once(labels: Array, key: Array) -> tuple[Array, list[Array]]:
+            return along_ties.sweep(key, labels, conditional, terms, likelihoods)
+
+        keys = random.split(key, self._num_sweeps or 1)
+        labels, saw_nan = lax.scan(once, self._tidy(labels), keys)
+        if nans is not None:
+            nans = nans.with_seen(tuple(use.by_pair), jnp.array([x.any() for x in saw_nan]))
+        return self._tidy(labels), nans
+
     def _repeat(
         self, sweep: Callable[..., Array], key: Array, labels: Array, *inputs: PyTree
     ) -> Array:
@@ -236,14 +278,16 @@ class PartitionGibbs(SiteKernel[PartitionState]):
         labels, _ = lax.scan(once, labels, random.split(key, self._num_sweeps or 1))
         return labels
 
-    def _general_steps(self, key: Array, labels: Array, program: Program) -> tuple[Array, Array]:
+    def _general_steps(
+        self, key: Array, labels: Array, program: Program, moves: Names
+    ) -> tuple[Array, Array]:
         use = self._use
 
         def log_probs(labels: Array) -> Array:
             return program.log_probs(use.site, labels, use.dependents)
 
         steps = general.steps_per_draw(
-            self._moves,
+            moves,
             self._proposals,
             use.num_items,
             num_sweeps=self._num_sweeps or 1,

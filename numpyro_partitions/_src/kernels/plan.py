@@ -2,20 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-import warnings
 
-import jax
-from jax import Array, lax, random
+from jax import Array, random
 import jax.numpy as jnp
-import numpy as np
 from numpyro import handlers
 from numpyro.infer import HMC, Gibbs
 from numpyro.infer.gibbs import GibbsState
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_partitions._src.analysis.outline import Outline, outline_model
+from numpyro_partitions._src.analysis.outline import outline_model
 from numpyro_partitions._src.analysis.program import Program
-from numpyro_partitions._src.base.labelled import Labelled
 from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.base.types import (
     Model,
@@ -33,6 +29,7 @@ from numpyro_partitions._src.kernels.continuous import NoUTurn
 from numpyro_partitions._src.kernels.keys import key_like, quick_key
 from numpyro_partitions._src.kernels.offers import KernelOffer
 from numpyro_partitions._src.kernels.site_kernel import KernelState, SiteKernel
+from numpyro_partitions._src.kernels.slot_limits import slot_limits
 from numpyro_partitions._src.kernels.start import InitStrategy, Starter
 from numpyro_partitions._src.kernels.state import AutoState
 
@@ -52,9 +49,10 @@ class Plan:
         self.program = program
         self.call = Call(program)
         self.outline = outline_model(program)
-        self.chosen = choose_kernels(program, self.outline, options)
+        self.choice = choose_kernels(program, self.outline, options)
+        self.chosen = self.choice.offers
         self.gibbs = _gibbs(program.model, self.chosen)
-        self.slot_limits = _slot_limits(self.outline)
+        self.slot_limits = slot_limits(self.outline, self.choice.uses)
         alone = [x.sites[0] for x in self.chosen if getattr(x.kernel, "starts_alone", False)]
         hamiltonian = [x for x in self.chosen if isinstance(x.kernel, NoUTurn | HMC)]
         by_gradient = [site for offer in hamiltonian for site in offer.sites]
@@ -73,7 +71,9 @@ class Plan:
         """
         if not all(isinstance(offer.kernel, SiteKernel) for offer in self.chosen):
             return False
-        return [offer.reason for offer in self.chosen] == [offer.reason for offer in other.chosen]
+        if any(use.by_pair for use in self.choice.uses):
+            return False  # the plan holds the list of ties
+        return self.choice.explain() == other.choice.explain()
 
     def first_state(self, key: Array, values: Values, num_warmup: int) -> AutoState:
         """A chain's state at these starting values."""
@@ -94,6 +94,7 @@ class Plan:
         self._shapes = _shapes(state.z)
         self._state_classes = [type(own) for own in state.block_states]
         filled = {site: jnp.array(False) for site in self.slot_limits}
+        joint_moves = self.choice.joint_moves
         return AutoState(
             z=_with_flags(state.z, filled),
             diverging=jnp.array(False),
@@ -101,6 +102,7 @@ class Plan:
             step=jnp.int32(0),
             filled=filled,
             rng_key=key,
+            joint_states=tuple(x.start(self.program, values, num_warmup) for x in joint_moves),
         )
 
     def next_state(
@@ -109,11 +111,17 @@ class Plan:
         """Run each kernel once."""
         has_our_kernels = [type(own) for own in state.block_states] == self._state_classes
         has_our_slots = state.filled.keys() == self.slot_limits.keys()
+        has_our_kernels &= len(state.joint_states) == len(self.choice.joint_moves)
         if not (has_our_kernels and has_our_slots and _shapes(state.z) == self._shapes):
             raise _misfit()
         # `MCMC.run` after `warmup` replaces only the outer key, so all others derive from it.
-        key, *kernel_keys = random.split(quick_key(state.rng_key), len(state.block_states) + 1)
-        key = key_like(state.rng_key, key)
+        num_kernels = len(state.block_states)
+        num_keys = 1 + num_kernels + len(state.joint_states)
+        key, *keys = random.split(quick_key(state.rng_key), num_keys)
+        key, kernel_keys = key_like(state.rng_key, key), keys[:num_kernels]
+        if state.joint_states:
+            program = Program(self.program.model, args, kwargs)
+            state = self._after_joint_moves(keys[num_kernels:], state, program, num_warmup)
         before = tuple(
             kernel_state._replace(rng_key=kernel_key)
             for kernel_state, kernel_key in zip(state.block_states, kernel_keys, strict=True)
@@ -123,7 +131,7 @@ class Plan:
 
         just_filled, filled = {}, {}
         for site, was_filled in state.filled.items():
-            uses_all_slots = tally(after.z[site], self.slot_limits[site]).all()
+            uses_all_slots = tally(after.z[site], self.slot_limits[site].num_slots).all()
             just_filled[site] = (state.step >= num_warmup) & ~was_filled & uses_all_slots
             filled[site] = was_filled | just_filled[site]
 
@@ -134,7 +142,27 @@ class Plan:
             step=state.step + 1,
             filled=filled,
             rng_key=key,
+            joint_states=state.joint_states,
         )
+
+    def _after_joint_moves(
+        self, keys: list[Array], state: AutoState, program: Program, num_warmup: int
+    ) -> AutoState:
+        """With each changed value put in the state of the kernel that holds it."""
+        held = {site: value for own in state.block_states for site, value in own.z.items()}
+        constrained = self.gibbs.get_constrain_fn(program.args, program.kwargs)(held)
+        values = {site: constrained[site] for site in self.outline.shapes}
+        changed: Values = {}
+        joint_states = []
+        for key, moves, own in zip(keys, self.choice.joint_moves, state.joint_states, strict=True):
+            own, new_values = moves.step(key, own, program, values | changed, num_warmup)
+            joint_states.append(own)
+            changed |= new_values
+        block_states = tuple(
+            own._replace(z={site: changed.get(site, value) for site, value in own.z.items()})  # type: ignore[call-arg]
+            for own in state.block_states
+        )
+        return state._replace(block_states=block_states, joint_states=tuple(joint_states))
 
     def check_continuation(self, z: dict[str, PyTree]) -> None:
         """Raise unless a chain can go on from `z`, which a run with other arguments may have left.
@@ -164,7 +192,7 @@ class Plan:
         def postprocess(z: dict[str, PyTree]) -> Values:
             # The warning is raised where draws are stored, which keeps `sample` free of callbacks.
             for site, flag in z.get(_JUST_FILLED, {}).items():
-                _warn_if_filled(flag, site, self.slot_limits[site])
+                self.slot_limits[site].warn_if(flag)
             return finish(_without_flags(z))
 
         return postprocess
@@ -221,35 +249,9 @@ class _Given(handlers.Messenger):
             msg["value"] = self.values.get(msg["name"])
 
 
-def _slot_limits(outline: Outline) -> dict[str, int]:
-    """The number of slots of each labelled site that has fewer slots than items."""
-    limits = {}
-    for site, support in outline.labels.items():
-        num_slots = support.num_labels or support.num_items
-        if outline.classes[site] is Labelled and num_slots < support.num_items:
-            limits[site] = num_slots
-    return limits
-
-
 def _with_flags(z: Values, just_filled: Values) -> dict[str, PyTree]:
     return {**z, _JUST_FILLED: just_filled} if just_filled else z
 
 
 def _without_flags(z: dict[str, PyTree]) -> Values:
     return {name: value for name, value in z.items() if name != _JUST_FILLED}
-
-
-def warn_of_full_slots(site: str, num_slots: int) -> None:
-    warnings.warn(
-        f"A draw of '{site}' fills all {num_slots} slots, so `.labelled({num_slots})` "
-        "limits the number of clusters. Raise it, unless that limit is part of the model.",
-        stacklevel=1,
-    )
-
-
-def _warn_if_filled(flag: Array, site: str, num_slots: int) -> None:
-    def warn(flag: np.ndarray) -> None:
-        if flag:  # under `vmap`, both branches of the `cond` run
-            warn_of_full_slots(site, num_slots)
-
-    lax.cond(flag, lambda: jax.debug.callback(warn, flag), lambda: None)

@@ -7,6 +7,7 @@ from numpyro.infer.hmc import HMCState
 
 from numpyro_partitions._src.base.types import PyTree, Values
 from numpyro_partitions._src.kernels.continuous import NoUTurnState
+from numpyro_partitions._src.kernels.joint.kernel import JointState
 from numpyro_partitions._src.kernels.site_kernel import KernelState
 
 #: The fields of NUTS's state that mean here what they mean when NUTS runs alone.
@@ -22,6 +23,7 @@ class AutoState(NamedTuple):
     step: Array
     filled: Values  # for each labelled site, whether a draw has used all its slots
     rng_key: Array
+    joint_states: tuple[JointState, ...] = ()  # of the moves that change several kernels' sites
 
     @property
     def i(self) -> Array:

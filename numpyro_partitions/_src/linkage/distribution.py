@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from numpyro.distributions import constraints
 from scipy import sparse
 
-from numpyro_partitions._src.base.checks import check_values, concrete
+from numpyro_partitions._src.base.checks import check_values, concrete, is_no_data, known_or_traced
 from numpyro_partitions._src.base.labels import as_labels, tally
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood, expand
 from numpyro_partitions._src.base.pairwise import PairScores
@@ -108,13 +108,9 @@ class PairEvidence(ClusterLikelihood):
         )
 
     def check_value(self, value: ArrayInput) -> Array:
-        known = concrete(value)
-        shape = (jnp.asarray(value) if known is None else known).shape
-        says_observed = shape == () and (known is None or known.item() is True)
-        is_empty = 0 in shape
-        if not (says_observed or is_empty):
+        if not is_no_data(value):
             raise ValueError("PairEvidence takes no data but its `weights`. Pass `obs=True`.")
-        return jnp.zeros(shape[: -self.event_dim] + self.event_shape)
+        return jnp.zeros(known_or_traced(value).shape[: -self.event_dim] + self.event_shape)
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.zeros(self.shape(sample_shape))

@@ -10,6 +10,7 @@ from numpyro_partitions._src.analysis.wrappers import innermost, layers
 from numpyro_partitions._src.base.checks import known_or_traced
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood
 from numpyro_partitions._src.base.masks import OneEvent
+from numpyro_partitions._src.base.ties import TieLikelihood
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, Shape, Site
 
 #: No more drawn values than this are kept, which is 1 GB in float32.
@@ -17,7 +18,12 @@ MAX_DRAWN = 250_000_000
 
 
 def observed_cells(site: Site) -> np.ndarray:
-    """A site's data as the user gave them, with NaN for each blank or masked-array cell."""
+    """A site's data as the user gave them, with NaN for each blank or masked-array cell.
+
+    A sparse network has no array of cells, and is given as its nodes' degrees.
+    """
+    if isinstance(site["fn"], TieLikelihood):
+        return site["fn"]._degrees()
     cells = np.asarray(known_or_traced(site["value"]))
     if cells.dtype != object:
         return cells

@@ -193,7 +193,7 @@ def _item_dims(run: FinishedRun, item_names: Sequence[object] | None) -> dict[st
         dims[site] = [*batch_dims, "item" if length == num_items else f"{site}_item"]
         dims[f"{site}_counts_by_size"] = [*batch_dims, f"{site}_size"]
     for site in run.observed:
-        if np.shape(run.sites[site]["value"])[:1] == (num_items,):
+        if observed_cells(run.sites[site]).shape[:1] == (num_items,):
             dims[site] = ["item"]
     if item_names is not None and not any("item" in names for names in dims.values()):
         raise ValueError(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import ExpandedDistribution, Independent, MaskedDistribution
 
+from numpyro_partitions._src.base.ties import TieLikelihood
 from numpyro_partitions._src.base.types import Site
 from numpyro_partitions._src.posterior.run import FinishedRun
 
@@ -98,6 +99,11 @@ def _site_obstacle(name: str, site: Site) -> str | None:
         inner = inner.base_dist
     if not getattr(inner, "normalize", True) or not _has_density(site):
         return f"the density of {name!r} lacks its normalising constant"
+    if isinstance(inner, TieLikelihood):
+        return (
+            f"{name!r} is a whole network; to test the model, hold pairs back as `unobserved` and "
+            "use `summary.predict_ties`"
+        )
     is_one_event = 0 < inner.event_dim == np.ndim(site["value"])
     if is_one_event and not hasattr(site["fn"], "pointwise_log_prob"):
         return (

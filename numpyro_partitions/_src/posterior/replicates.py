@@ -1,6 +1,5 @@
 """Posterior predictive draws of the observed sites, which are their *replicates*."""
 
-import math
 import warnings
 
 import jax
@@ -12,6 +11,7 @@ from numpyro_partitions._src.analysis.wrappers import innermost
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.collapsed import Collapsed
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood, below_count
+from numpyro_partitions._src.base.ties import TieLikelihood
 from numpyro_partitions._src.base.types import Site, Values
 from numpyro_partitions._src.posterior.cells import (
     MAX_DRAWN,
@@ -57,6 +57,8 @@ def _replicate(site: Site, key: Array) -> tuple[Array, bool]:
     A family that centres its data is drawn in that form, or float32 would round a timestamp.
     """
     inner, value = innermost(site["fn"]), site["value"]
+    if isinstance(site["fn"], TieLikelihood):
+        return site["fn"]._draw_degrees(key), False
     if not isinstance(inner, Collapsed):
         return draw_cells(site["fn"], key, np.shape(value)), False
     likelihood, data = inner._prepared(value)
@@ -78,7 +80,7 @@ def _with_gaps_of_data(drawn: np.ndarray, site: Site) -> np.ndarray:
 
 def _check_size(run: FinishedRun, names: list[str], shape: tuple[int, int]) -> None:
     num_chains, num_draws = shape
-    per_draw = num_chains * sum(math.prod(np.shape(run.sites[name]["value"])) for name in names)
+    per_draw = num_chains * sum(observed_cells(run.sites[name]).size for name in names)
     if num_draws > 1 and per_draw * num_draws > MAX_DRAWN:
         raise ValueError(
             f"The replicates would hold {per_draw * num_draws:,} values, and the limit is "
@@ -110,6 +112,9 @@ def _obstacle(run: FinishedRun, name: str) -> str | None:
     site = run.sites[name]
     inner = innermost(site["fn"])
     family = type(inner).__name__
+    if isinstance(inner, TieLikelihood):
+        is_plain = inner is site["fn"] and site["scale"] is None
+        return None if is_plain else "it is scaled or masked"
     if isinstance(inner, ClusterLikelihood):
         if not isinstance(inner, Collapsed):
             return f"{family} cannot draw its clusters' parameters given the data"

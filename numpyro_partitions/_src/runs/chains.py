@@ -15,7 +15,6 @@ from numpyro_partitions._src.base.types import GivenValues, ModelArgs, ModelKwar
 from numpyro_partitions._src.compiling.reusable import Reusable
 from numpyro_partitions._src.kernels.auto import AutoGibbs
 from numpyro_partitions._src.kernels.keys import key_like, quick_key
-from numpyro_partitions._src.kernels.plan import warn_of_full_slots
 from numpyro_partitions._src.kernels.state import AutoState
 from numpyro_partitions._src.runs.engines import make_engine
 from numpyro_partitions._src.runs.packing import Packed, Packer
@@ -117,6 +116,6 @@ class Chains:
 
         for name, flags in self._packer.nan_flags.items():
             flags.warn_of(is_new(name))
-        for site, num_slots in self._plan.slot_limits.items():
+        for site, limit in self._plan.slot_limits.items():
             if is_new(f".filled[{site!r}]"):
-                warn_of_full_slots(site, num_slots)
+                limit.warn()

@@ -82,6 +82,8 @@ def sample_long(
     if checkpoint is not None:
         inputs = {"data": (args, kwargs), "start": (random.key_data(rng_key), init_params or None)}
         file = _CheckpointFile(Path(checkpoint), inputs, settings)
+        if file.predates_joint_moves():
+            kernel = kernel._without_joint_moves()
 
     starts = start_chains(kernel, rng_key, num_warmup, [init_params] * num_chains, args, kwargs)
     plan = kernel.plan(args, kwargs)
@@ -127,6 +129,12 @@ class _CheckpointFile:
                 raise files.refuse(path, difference)
         if self._stored.header.get("settings") != list(settings):
             raise files.refuse(path, "other values of `num_warmup`, `num_chains` or `max_kept`")
+
+    def predates_joint_moves(self) -> bool:
+        """If so, the run goes on with the kernels whose tuning it holds."""
+        if self._stored is None:
+            return False
+        return not any(name.startswith("state/.joint_states") for name in self._stored.arrays)
 
     def begin(
         self,

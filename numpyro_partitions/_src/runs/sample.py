@@ -5,20 +5,20 @@ import copy
 from functools import partial
 import gc
 import inspect
-from numbers import Integral, Real
+from numbers import Real
 import time
 from typing import Any
 import warnings
 
 import jax
-from jax import Array, random
+from jax import Array
 import numpy as np
-from numpyro.util import is_prng_key
 import pandas as pd
 
 from numpyro_partitions._src.base.checks import check_count, check_positive, check_values
 from numpyro_partitions._src.base.types import GivenValues, Model, ModelArgs, ModelKwargs, PyTree
 from numpyro_partitions._src.kernels.auto import AutoGibbs
+from numpyro_partitions._src.posterior.run import as_key
 from numpyro_partitions._src.runs.chains import Chains, start_chains
 from numpyro_partitions._src.runs.collecting import Collector
 from numpyro_partitions._src.runs.convergence import Convergence, check_run
@@ -99,7 +99,7 @@ def sample(
     # so hide that the user has since edited an array that the model closes over.
     gc.collect()
 
-    starts = start_chains(kernel, _as_key(key), num_warmup, given, args, kwargs)
+    starts = start_chains(kernel, as_key(key), num_warmup, given, args, kwargs)
     chains = Chains(kernel, starts, args, kwargs, extra_fields=extra_fields, method=chain_method)
     collector = Collector(chains, num_warmup, thinning, progress_bar)
     collector.check_memory(starts, num_kept)
@@ -184,14 +184,6 @@ def _for_each_chain(
             "dictionary for all chains, or a list with one for each."
         )
     return init_params
-
-
-def _as_key(key: Array | int) -> Array:
-    if isinstance(key, Integral):
-        return random.key(int(key))
-    if not isinstance(key, Array | np.ndarray) or not is_prng_key(key):
-        raise ValueError(f"`key` must be one key, as from `jax.random.key(0)`, or a seed: {key!r}.")
-    return key if _is_typed_key(key) else random.wrap_key_data(key)
 
 
 def _is_typed_key(value: object) -> bool:

@@ -51,13 +51,15 @@ def sweep(key: Array, labels: Array, conditional: Conditional, names: Collection
     if "allocated_split_merge" in names:
         labels, residual = _split_and_merge(for_splits, labels, conditional, factors)
     else:
-        residual = _residual(labels, conditional, factors)
+        residual = residual_if_inexact(labels, conditional, factors)
     if "sequential" in names:
         labels = sequential_gibbs(for_items, labels, conditional, factors, residual)
     return labels
 
 
-def _residual(labels: Array, conditional: Conditional, factors: Factors) -> Residual | None:
+def residual_if_inexact(
+    labels: Array, conditional: Conditional, factors: Factors
+) -> Residual | None:
     if factors.exact:
         return None
     sizes = tally(labels, conditional.num_slots or labels.size)
@@ -91,7 +93,7 @@ def _split_and_merge(
             return select(is_accepted(log_ratio, slack), _Scored(new, None), now), None
         # Turn 0 only scores the start, so that the prior is compiled once.
         new, log_ratio = lax.cond(turn == 0, stay, propose, key, now.labels, anchors)
-        residual = _residual(new, conditional, factors)
+        residual = residual_if_inexact(new, conditional, factors)
         assert residual is not None
         log_ratio += residual.value - now.residual.value
         accepted = (turn == 0) | is_accepted(log_ratio, slack)

@@ -11,7 +11,8 @@ partition matters, it is just a way to name the new cluster. If the prior's fact
 draw is a proposal, and a Metropolis test on the *residual*, the prior over its factors, decides.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 from jax import Array, lax, random
@@ -21,6 +22,7 @@ from numpyro_partitions._src.analysis.conditional import Conditional
 from numpyro_partitions._src.base.loops import fused, put, take, when
 from numpyro_partitions._src.base.partition import Factors
 from numpyro_partitions._src.base.target import for_cpu
+from numpyro_partitions._src.base.types import PyTree
 from numpyro_partitions._src.kernels.moves.factors import log_join
 from numpyro_partitions._src.kernels.moves.residual import Residual, residual_of
 from numpyro_partitions._src.kernels.moves.statistics import SIZE, Statistics
@@ -32,15 +34,29 @@ _CHUNK = 8
 _WIDE_CHUNK = 256
 
 
+class Scorer(Protocol):
+    """A likelihood under which an item's score in each slot depends on the other items' slots."""
+
+    def start(self, labels: Array) -> PyTree:
+        """Its state before the first item."""
+
+    def take_out(self, state: PyTree, item: Array, slot: Array) -> tuple[PyTree, Array]:
+        """The state without the item, and the item's log likelihood in each slot."""
+
+    def put_in(self, state: PyTree, item: Array, slot: Array) -> PyTree: ...
+
+
 class _State(NamedTuple):
     totals: Array  # [labels, statistics]
     scores: Array  # room for one item's log weight under each label
     num_clusters: Array
     num_chunks: Array  # the number of chunks used so far; all later labels are empty
     residual: Residual | None  # None if the factors are exact
+    of_scorers: list[PyTree]
 
 
 class _Item(NamedTuple):
+    number: Array
     label: Array
     row: Array  # a 1, then the item's statistics; a cluster's total is the sum of its rows
     slot_log_probs: Array | None
@@ -62,26 +78,42 @@ def sequential_gibbs(
 
     :param residual: that of `labels`, if the factors are inexact.
     """
-    sweep = _Sweep(conditional, factors)
+    labels, _ = sweep_with_scorers(key, labels, conditional, factors, residual, ())
+    return labels
+
+
+def sweep_with_scorers(
+    key: Array,
+    labels: Array,
+    conditional: Conditional,
+    factors: Factors,
+    residual: Residual | None,
+    scorers: Sequence[Scorer],
+) -> tuple[Array, list[PyTree]]:
+    """The same with more likelihoods, whose last states it also returns."""
+    sweep = _Sweep(conditional, factors, scorers)
     slot_log_probs = conditional.slot_log_probs
     if slot_log_probs is not None:
-        padding = sweep.max_chunks * sweep.chunk - slot_log_probs.shape[1]
-        slot_log_probs = jnp.pad(slot_log_probs, [(0, 0), (0, padding)])
+        slot_log_probs = sweep.padded(slot_log_probs)
     state = sweep.start(labels, residual)
     uniforms = random.uniform(key, (labels.size, 2))
-    items = _Item(labels, sweep.statistics.rows, slot_log_probs, uniforms)
+    numbers = jnp.arange(labels.size, dtype=jnp.int32)
+    items = _Item(numbers, labels, sweep.statistics.rows, slot_log_probs, uniforms)
 
-    def new_labels() -> Array:
-        _, labels = lax.scan(sweep.update, state, items)
-        return labels
+    def run() -> tuple[Array, list[PyTree]]:
+        last, labels = lax.scan(sweep.update, state, items)
+        return labels, last.of_scorers
 
-    return fused(new_labels)
+    return fused(run)
 
 
 class _Sweep:
     """What stays fixed during a sweep, and the update of one item."""
 
-    def __init__(self, conditional: Conditional, factors: Factors) -> None:
+    def __init__(
+        self, conditional: Conditional, factors: Factors, scorers: Sequence[Scorer]
+    ) -> None:
+        self.scorers = scorers
         self.conditional = conditional
         self.factors = factors
         self.statistics = Statistics(conditional)
@@ -89,6 +121,11 @@ class _Sweep:
         self.chunk = _CHUNK if for_cpu() else min(self.num_labels, _WIDE_CHUNK)
         self.max_chunks = (self.num_labels + self.chunk - 1) // self.chunk
         self.log_join = log_join(factors)
+
+    def padded(self, by_slot: Array) -> Array:
+        """With its last axis filled up to whole chunks."""
+        padding = self.max_chunks * self.chunk - by_slot.shape[-1]
+        return jnp.pad(by_slot, [(0, 0)] * (by_slot.ndim - 1) + [(0, padding)])
 
     def start(self, labels: Array, residual: Residual | None) -> _State:
         totals = jax.ops.segment_sum(self.statistics.rows, labels, self.max_chunks * self.chunk)
@@ -98,7 +135,9 @@ class _Sweep:
         else:
             num_chunks = labels.max() // self.chunk + 1
         num_clusters = jnp.sum(sizes > 0, dtype=jnp.int32)
-        return _State(totals, jnp.zeros(len(totals)), num_clusters, num_chunks, residual)
+        of_scorers = [scorer.start(labels) for scorer in self.scorers]
+        scores = jnp.zeros(len(totals))
+        return _State(totals, scores, num_clusters, num_chunks, residual, of_scorers)
 
     def update(self, state: _State, item: _Item) -> tuple[_State, Array]:
         """The state after the item's update, and its new label."""
@@ -114,7 +153,8 @@ class _Sweep:
         num_chunks = jnp.maximum(state.num_chunks, num_clusters // self.chunk + 1)
         num_chunks = num_chunks.clip(max=self.max_chunks)
         num_options = jnp.minimum(num_chunks * self.chunk, self.num_labels)
-        state = _State(totals, state.scores, num_clusters, num_chunks, state.residual)
+        of_scorers, item = self._take_out_of_scorers(state.of_scorers, item)
+        state = _State(totals, state.scores, num_clusters, num_chunks, state.residual, of_scorers)
         scores = self._score(state, item, num_options)
         label = _draw(scores, for_draw, num_options, fallback=item.label)
 
@@ -125,8 +165,19 @@ class _Sweep:
             label = jnp.where(accepted, label, item.label)
 
         totals = put(totals, label, take(totals, label) + item.row)
-        has_opened = take(totals, label)[SIZE] == 1
-        return _State(totals, scores.values, num_clusters + has_opened, num_chunks, residual), label
+        num_clusters += take(totals, label)[SIZE] == 1
+        pairs = zip(self.scorers, of_scorers, strict=True)
+        of_scorers = [scorer.put_in(own, item.number, label) for scorer, own in pairs]
+        return _State(totals, scores.values, num_clusters, num_chunks, residual, of_scorers), label
+
+    def _take_out_of_scorers(self, states: list[PyTree], item: _Item) -> tuple[list[PyTree], _Item]:
+        """Their states without the item, and the item with their scores added to its own."""
+        new_states, by_slot = [], item.slot_log_probs
+        for scorer, state in zip(self.scorers, states, strict=True):
+            state, scores = scorer.take_out(state, item.number, item.label)
+            new_states.append(state)
+            by_slot = self.padded(scores) + (0.0 if by_slot is None else by_slot)
+        return new_states, item._replace(slot_log_probs=by_slot)
 
     def _score(self, state: _State, item: _Item, num_options: Array) -> _Scores:
         """The log weight of each of the first `num_options` labels, for an item in no cluster."""

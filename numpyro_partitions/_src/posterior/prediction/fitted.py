@@ -81,4 +81,4 @@ def _obstacle(outline: Outline, use: PartitionUse, children: list[str]) -> str |
         if not issubclass(outline.classes[name], Collapsed):
             family = outline.classes[name].__name__
             return f"'{name}' is a {family}, which has no summed statistics. {instead}"
-    return f"{use.obstacle}. {instead}" if use.obstacle else None
+    return f"{use.obstacle.cause}. {instead}" if use.obstacle else None
