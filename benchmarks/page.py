@@ -16,6 +16,7 @@ NAMES = (
     "scale",
     "reference_posteriors",
     "mixtures",
+    "own_models",
     "summaries",
     "networks",
     "teams",

@@ -30,7 +30,7 @@ class Data(NamedTuple):
 def make_data(recipe):
     rng = np.random.default_rng([recipe.seed, 1])
     item_of_row = np.arange(recipe.num_items)
-    if recipe.index == "group":
+    if recipe.index in ("group", "group_last"):
         item_of_row = rng.permutation(np.append(item_of_row, [0, 2, 2]))
     num_rows, num_columns = len(item_of_row), max(recipe.columns, 1)
 
@@ -46,6 +46,9 @@ def make_data(recipe):
         rows = rng.choice(num_rows, rng.integers(1, 3), replace=False)
         columns = rng.integers(num_columns, size=len(rows)) if recipe.by_cell else slice(None)
         seen[rows, columns] = False
+
+    if recipe.family == "collapsed_blocks":
+        np.fill_diagonal(seen, False)
 
     powers = np.ones(num_rows)
     if recipe.scale == "scalar":

@@ -11,6 +11,7 @@ from numpyro.contrib.control_flow import scan
 import numpyro.distributions as dist
 from numpyro.infer.reparam import LocScaleReparam, TransformReparam
 
+from numpyro_partitions.data import Graph
 import numpyro_partitions.distributions as pdist
 from tests.generator import data as constants
 from tests.generator.recipe import COLLAPSED, NETWORKS, reparametrised
@@ -29,6 +30,10 @@ def build(recipe, data):
         of_likelihood = h if recipe.second == "likelihood" else 1.0
         if recipe.family in COLLAPSED:
             _observe_collapsed(recipe, z, data.item_of_row, of_likelihood, y, seen, powers)
+        elif recipe.family == "collapsed_blocks":
+            graph = Graph(np.where(data.seen, data.values, np.nan), directed=True)
+            ties = pdist.CollapsedBlockBernoulli(z, graph, 1 + of_likelihood, 2.0)
+            numpyro.sample("y", ties, obs=True)
         elif recipe.family in NETWORKS:
             edges = dist.Bernoulli(_edge_chances(recipe, z, of_likelihood))
             _observe_cells(recipe, edges, y, seen, powers)
@@ -181,6 +186,9 @@ def _edge_chances(recipe, z, h):
     if recipe.index == "one_hot":
         members = jax.nn.one_hot(z, count)
         return members @ atoms @ members.T
+    if recipe.index == "edges":
+        sources, targets = np.indices((len(z), len(z))).reshape(2, -1)
+        return atoms[z[sources], z[targets]].reshape(len(z), len(z))
     return atoms[z[:, None], z]
 
 
@@ -221,7 +229,7 @@ def _look_up(recipe, atoms, labels):
 
 def _observe_with_atoms(recipe, z, item_of_row, h, y, seen, powers):
     atoms = _atoms(recipe)
-    labels = z[item_of_row] if recipe.index == "group" else z
+    labels = z[item_of_row] if recipe.index in ("group", "group_last") else z
     if recipe.index == "segment_sum":
         under_each_atom = _component(recipe, atoms, h).log_prob(y[:, None])
         of_slots = jax.ops.segment_sum(under_each_atom, labels, len(atoms))
@@ -229,7 +237,8 @@ def _observe_with_atoms(recipe, z, item_of_row, h, y, seen, powers):
     elif recipe.has_scan:
         _observe_in_scan(recipe, atoms, labels, h, y, seen, powers)
     else:
-        own_atoms = _look_up(recipe, atoms, labels)
+        looks_up_first = recipe.index == "group_last"
+        own_atoms = atoms[z][item_of_row] if looks_up_first else _look_up(recipe, atoms, labels)
         cells = _component(recipe, own_atoms[:, None] if recipe.columns else own_atoms, h)
         _observe_cells(recipe, cells, y, seen, powers)
 

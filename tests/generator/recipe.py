@@ -18,8 +18,9 @@ COLLAPSED = (
 )
 #: NumPyro's own distributions, with an atom for each slot.
 WITH_ATOMS = ("own_normal", "own_student", "own_poisson", "own_bernoulli")
-#: Edges whose chance is an atom for each pair of slots, or depends on sharing a cluster.
-NETWORKS = ("blocks", "communities")
+#: Edges whose chance is an atom for each pair of slots, or depends on sharing a cluster, or is
+#: integrated out.
+NETWORKS = ("blocks", "communities", "collapsed_blocks")
 REAL_VALUED = ("normal", "multivariate", "regression", "own_normal", "own_student")
 COUNTS = ("poisson", "own_poisson")
 #: The families in which -1 is a missing value.
@@ -41,7 +42,7 @@ class Recipe(NamedTuple):
     columns: int = 0  # 0 for a vector of data
     atoms: str = "latent"  # or "fixed"
     too_few_atoms: bool = False
-    index: str = "direct"  # or "group", "take", "one_hot", "segment_sum"
+    index: str = "direct"  # or "group", "group_last", "take", "one_hot", "segment_sum", "edges"
     layout: str = "event"  # or "plate", "batch", "scan", "latent_scan"
     gaps: str | None = None  # what the data hold where unseen: "nan", "masked_array", "minus_one"
     mask: str | None = None  # how the model leaves them out: "handler", "method", "obs_mask"
@@ -105,7 +106,8 @@ def flaws(recipe):
         found.append(Flaw("a partly missing multivariate row", r"\brows?\b", True))
     if is_one_event and recipe.mask == "obs_mask":
         found.append(Flaw("obs_mask on one event", "obs_mask", False))
-    if not is_one_event and recipe.gaps == "nan" and not recipe.mask:
+    reads_nan = is_one_event or recipe.family == "collapsed_blocks"
+    if not reads_nan and recipe.gaps == "nan" and not recipe.mask:
         found.append(Flaw("NaN at one of NumPyro's distributions, with no mask", "NaN", False))
     if not is_one_event and recipe.gaps == "masked_array":
         found.append(Flaw("a masked array at one of NumPyro's distributions", "masked", False))
@@ -133,7 +135,7 @@ class _Dice:
 
 def draw_recipe(seed):
     dice = _Dice(seed)
-    kind = dice.pick(*[COLLAPSED] * 5, *[WITH_ATOMS] * 4, NETWORKS)
+    kind = dice.pick(*[COLLAPSED] * 5, *[WITH_ATOMS] * 4, *[NETWORKS] * 2)
     recipe = Recipe(
         seed=seed,
         num_items=dice.pick(5, 6),
@@ -164,12 +166,14 @@ def _add_structure(recipe, dice):
         return recipe._replace(index=dice.pick("direct", "group"))
     if recipe.family in COLLAPSED:
         return recipe._replace(columns=dice.pick(0, 2))
+    if recipe.family == "collapsed_blocks":
+        return recipe._replace(columns=recipe.num_items)
     if recipe.family in NETWORKS:
-        index = dice.pick("direct", "take", "one_hot") if recipe.has_atoms else "direct"
+        index = dice.pick("direct", "take", "one_hot", "edges") if recipe.has_atoms else "direct"
         layout = dice.pick("event", "plate", "batch")
         return recipe._replace(columns=recipe.num_items, index=index, layout=layout)
 
-    index = dice.pick("direct", "direct", "group", "take", "one_hot", "segment_sum")
+    index = dice.pick("direct", "direct", "group", "group_last", "take", "one_hot", "segment_sum")
     recipe = recipe._replace(index=index, atoms=dice.pick("latent", "latent", "fixed"))
     if index == "segment_sum":
         return recipe
@@ -190,6 +194,8 @@ def _add_units(recipe, dice):
 def _add_unseen(recipe, dice):
     if recipe.index == "segment_sum" or dice.chance(0.45):
         return recipe
+    if recipe.family == "collapsed_blocks":
+        return recipe._replace(gaps="nan", by_cell=dice.chance(0.5))
     mask = dice.pick("handler", "handler", "method", "method", "obs_mask")
     if recipe.family == "pairs":
         return recipe._replace(mask=dice.pick("handler", "method"))
@@ -225,6 +231,8 @@ def _add_second_site(recipe, dice):
 
 
 def _add_handlers(recipe, dice):
+    if recipe.family == "collapsed_blocks":  # its data are a parameter, and are closed over
+        return recipe._replace(reparam=any(reparametrised(recipe)) and dice.chance(0.4))
     # A scale would also temper the latent values that `obs_mask` and the latent scan add.
     adds_latents = recipe.mask == "obs_mask" or recipe.layout == "latent_scan"
     if not adds_latents and dice.chance(0.25):

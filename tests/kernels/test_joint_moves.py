@@ -18,7 +18,7 @@ from scipy.special import betaln, gammaln, softmax
 from numpyro_partitions import data
 from numpyro_partitions import distributions as pdist
 from numpyro_partitions._src.base.target import compiling_for
-from numpyro_partitions._src.kernels.joint import networks, split_merge, weigher
+from numpyro_partitions._src.kernels.joint import networks, slot_atoms, split_merge, weigher
 from numpyro_partitions._src.kernels.joint.gaussian import Gaussian, approximate, derivatives
 from numpyro_partitions._src.kernels.keys import quick_key
 from numpyro_partitions._src.kernels.moves import pair_rates
@@ -124,7 +124,7 @@ class Chains:
         (moves,) = self.plan.choice.joint_moves
 
         def chain(shares, inputs):
-            for owner in (weigher.Weigher, networks._Network):
+            for owner in (slot_atoms.SlotAtoms, networks._Network):
                 monkeypatch.setattr(owner, "mix", weigher.Mix(6, *shares))
             key, values = inputs
 

@@ -21,6 +21,13 @@ def mixture(y, rate=2.0):
     numpyro.sample("y", pdist.CollapsedNormal(z), obs=y)
 
 
+def with_atoms(y):
+    z = numpyro.sample("z", pdist.CRP(len(y), 1.0).labelled(5))
+    mu = numpyro.sample("mu", dist.Normal(0.0, 2.0).expand([5]).to_event(1))
+    sigma = numpyro.sample("sigma", dist.HalfNormal(1.0))
+    numpyro.sample("y", dist.Normal(mu[z], sigma), obs=y)
+
+
 def run(y=Y, model=mixture, seed=0, **options):
     settings = {"num_warmup": 10, "num_samples": 40, "num_chains": 2, "max_kept": 8, **options}
     kernel = AutoGibbs(model, moves=["sequential"])

@@ -9,7 +9,7 @@ import pytest
 from numpyro_partitions._src.runs import checkpoint
 from numpyro_partitions._src.runs.running import Gatherer
 from numpyro_partitions.summary import coclustering
-from tests.runs.long_model import Y, blocked, mixture, run
+from tests.runs.long_model import Y, blocked, mixture, run, with_atoms
 from tests.scripts import XLA_FLAGS, finish, start
 
 slow = pytest.mark.slow
@@ -38,6 +38,22 @@ def test_running_summaries_equal_those_of_all_draws():
     pairs = result.doubtful_pairs(np.zeros(6, int), margin=0.25)
     assert len(pairs) == np.sum(np.triu(coclustering(draws), 1) >= 0.25) > 0
     assert pairs["probability"].is_monotonic_decreasing and pairs["linked"].all()
+
+
+@slow
+def test_atoms_go_on_from_a_checkpoint_with_joint_moves_or_without(tmp_path):
+    settings = {"model": with_atoms, "num_warmup": 100}
+    old = Path(shutil.copy(FORMAT_1.with_stem("checkpoint_format_1_atoms"), tmp_path))
+    stored = np.load(old)["trace/sigma"]
+    for num_samples in 30, 40:
+        sigma = run(checkpoint=old, num_samples=num_samples, **settings).traces["sigma"]
+        np.testing.assert_array_equal(sigma[:, :20], stored)
+        assert sigma.shape == (2, num_samples) and np.ptp(sigma[:, -10:], axis=1).all()
+
+    new = tmp_path / "new.npz"
+    run(checkpoint=new, num_samples=20, **settings)
+    assert any("joint_states" in name for name in np.load(new))
+    assert_same(run(checkpoint=new, **settings), run(**settings))
 
 
 def test_a_format_1_checkpoint_opens_whole_and_goes_on(tmp_path):

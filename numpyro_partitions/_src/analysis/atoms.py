@@ -18,11 +18,10 @@ from typing import NamedTuple
 import jax
 from jax import Array, random
 import jax.numpy as jnp
-from numpyro.distributions import biject_to, constraints
-from numpyro.distributions.transforms import Transform
+from numpyro.distributions import biject_to
 
 from numpyro_partitions._src.analysis.graph import Node, evaluate, frontier, graph_of, needed_for
-from numpyro_partitions._src.analysis.outline import Outline
+from numpyro_partitions._src.analysis.outline import Outline, entry_support
 from numpyro_partitions._src.analysis.program import SCAN_STEP, Program, site_log_probs
 from numpyro_partitions._src.analysis.rows import Axes, RowFunction, given_slots, slot_axes
 from numpyro_partitions._src.analysis.slicing import LABEL, Slicer
@@ -247,7 +246,8 @@ def _trace_priors(
 
         def constrain(site: Site) -> Array:
             _check_prior(site)
-            position, transform = inputs[site["name"]], _transform(site)
+            # Without the axes of `to_event`, the Jacobian is not summed over the slots.
+            position, transform = inputs[site["name"]], biject_to(entry_support(site["fn"].support))
             value = transform(position)
             jacobians[site["name"]] = transform.log_abs_det_jacobian(position, value)
             return value
@@ -268,11 +268,3 @@ def _check_prior(site: Site) -> None:
         site["fn"](**site["kwargs"])
     except NotImplementedError:
         raise _NotAtomsError(site["name"], "has a prior that cannot be sampled") from None
-
-
-def _transform(site: Site) -> Transform:
-    """The map from a position to a value, whose Jacobian is not summed over `to_event` axes."""
-    support = site["fn"].support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return biject_to(support)

@@ -44,6 +44,7 @@ class Outline(NamedTuple):
     labels: dict[str, Labels]  # the support of each latent site that is a label vector
     discrete: frozenset[str]  # the discrete latent sites
     immovable: frozenset[str]  # the latent sites in whose support no general kernel can step
+    tied_axes: dict[str, int]  # how many of a latent site's last axes its support ties together
     scaled: frozenset[str]  # the sites under `handlers.scale`
     parents: dict[str, frozenset[str]]  # the latent sites in each site's log probability
     bounded_by: dict[str, frozenset[str]]  # the latent sites in each latent site's support
@@ -137,10 +138,18 @@ def _describe(sites: dict[str, Site], latent: list[str]) -> Outline:
         labels={name: s for name, s in supports.items() if isinstance(s, Labels)},
         discrete=frozenset(name for name in latent if supports[name].is_discrete),
         immovable=frozenset(name for name in latent if not _can_step_in(supports[name])),
+        tied_axes={name: entry_support(supports[name]).event_dim for name in latent},
         scaled=frozenset(name for name, site in sites.items() if site["scale"] is not None),
         parents={},
         bounded_by={},
     )
+
+
+def entry_support(support: constraints.Constraint) -> constraints.Constraint:
+    """The support without the axes that `to_event` has added, along which it ties nothing."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
 
 
 def _can_step_in(support: constraints.Constraint) -> bool:
@@ -148,9 +157,7 @@ def _can_step_in(support: constraints.Constraint) -> bool:
     if isinstance(support, Labels):
         return True
     if support.is_discrete:
-        while isinstance(support, constraints.independent):  # as under `to_event`
-            support = support.base_constraint
-        return not support.event_dim
+        return not entry_support(support).event_dim
     try:
         biject_to(support)
     except NotImplementedError:

@@ -127,10 +127,8 @@ def _continuous_kernels(
         chosen.append(KernelOffer(RandomWalk(model, outline, group), group, reason))
 
     if for_nuts:
-        # Such an entry is narrow while its slot is in use and wide while it is empty, so no mass
-        # matrix learnt in warm-up stays right.
-        defaults = {"adapt_mass_matrix": by_label.keys().isdisjoint(for_nuts)}
-        kernel = NoUTurn(model, outline, for_nuts, defaults | options.nuts)
+        indexed = [name for name in for_nuts if name in by_label]
+        kernel = NoUTurn(model, outline, for_nuts, options.nuts, indexed)
         reason = f"{', '.join(for_nuts)}: NUTS."
         if causes := [f"'{name}' {by_label[name]}" for name in for_nuts if by_label.get(name)]:
             reason += f" Steps fitted to each cluster would mix better, but {' and '.join(causes)}."

@@ -20,6 +20,7 @@ from numpyro_partitions._src.analysis.outline import Outline
 from numpyro_partitions._src.analysis.program import Program, site_log_probs
 from numpyro_partitions._src.base.types import Model, Values
 from numpyro_partitions._src.compiling.form import unsealed_jit
+from numpyro_partitions._src.kernels.gradient_scales import slot_axes, with_gradient_scales
 from numpyro_partitions._src.kernels.metropolis import best_acceptance_rate, is_accepted, select
 from numpyro_partitions._src.kernels.nan_flags import NanFlags, nan_sites
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel, State
@@ -28,6 +29,7 @@ from numpyro_partitions._src.kernels.site_kernel import SiteKernel, State
 _FORGETTING = 0.6
 #: After a divergence, this many points are searched for a NaN density.
 _NUM_PROBES = 16
+_OPTIONS_OF_MASS = ("adapt_mass_matrix", "dense_mass", "inverse_mass_matrix")
 
 
 class Continuous(SiteKernel[State]):
@@ -163,13 +165,23 @@ class NoUTurnState(NamedTuple):
 
 
 class NoUTurn(Continuous[NoUTurnState]):
-    """NumPyro's NUTS. Unlike `NUTS` inside `Gibbs`, it allows bounds that depend on other sites."""
+    """NumPyro's NUTS. Unlike `NUTS` inside `Gibbs`, it allows bounds that depend on other sites.
+
+    :param by_label: the sites that labels index, which need a mass matrix of another kind.
+    """
 
     def __init__(
-        self, model: Model, outline: Outline, sites: Sequence[str], options: Mapping[str, object]
+        self,
+        model: Model,
+        outline: Outline,
+        sites: Sequence[str],
+        options: Mapping[str, object],
+        by_label: Collection[str] = (),
     ) -> None:
         super().__init__(model, outline, sites)
-        self._options = options
+        self._options = {"adapt_mass_matrix": not by_label, **options}
+        is_left_to_us = options.keys().isdisjoint(_OPTIONS_OF_MASS)
+        self._slot_axes = {x: slot_axes(outline, x) for x in by_label if is_left_to_us}
 
     def start(
         self, key: Array, num_warmup: int, values: Values | None, program: Program
@@ -206,6 +218,8 @@ class NoUTurn(Continuous[NoUTurnState]):
         )
         inner = self._advance(inner, (potential,))
         inner = inner._replace(rng_key=state.inner.rng_key)  # `key` may be of another type
+        if self._slot_axes:
+            inner = with_gradient_scales(inner, self._slot_axes, self._num_warmup)
         is_nan = self._probe(random.fold_in(key, _NUM_PROBES), position, inner, log_terms)
         nans = state.nans.with_seen(self._dependents, is_nan)
         return NoUTurnState(self._values(program, inner.z), inner, inner.diverging, key, nans)

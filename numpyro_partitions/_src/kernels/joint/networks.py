@@ -22,6 +22,7 @@ from numpyro_partitions._src.kernels.moves.pair_rates import PairRates, TermAtVa
 _POWER_STEPS = 8
 #: In this share of guesses, ties count against their direction with the opposite sign.
 _SHARE_BY_DIRECTION = 0.25
+_MANY_ENTRIES = 10_000
 
 
 class _Network(Weigher):
@@ -31,8 +32,13 @@ class _Network(Weigher):
     #: For each kind of entry, a number that is larger for a stronger tie.
     strengths: Array
     may_be_directed = True
-    # Blocks seldom overlap, and each proposal passes over all ties.
-    mix = Mix(proposals=3, guided=0.3, tilted=0.3, alone=0.4)
+
+    @property
+    def mix(self) -> Mix:
+        """A guided split passes many times over all ties, and a large network seldom needs one."""
+        if self.ties.kinds.size > _MANY_ENTRIES:
+            return Mix(proposals=2, guided=0.1, tilted=0.3, alone=0.6)
+        return Mix(proposals=3, guided=0.3, tilted=0.3, alone=0.4)
 
     def first_sides(self, key: Array, state: Weights, cut: Cut) -> Array:
         """By the sign of the direction in which the members' ties differ most.

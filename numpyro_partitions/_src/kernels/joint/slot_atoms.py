@@ -63,8 +63,12 @@ class SlotAtoms(AtomWeigher):
         self._decoder = atoms.decoder(values)
         self.num_slots = terms[0].num_slots
         self._may_have_kinks = any(term.rows.function.may_have_kinks(atoms.axes) for term in terms)
-        if atoms.size > _SMALL_ATOM:
-            self.mix = Mix(proposals=2, guided=0.1, tilted=0.4, alone=0.5)
+
+    @property
+    def mix(self) -> Mix:
+        if self.atoms.size > _SMALL_ATOM:
+            return Mix(proposals=2, guided=0.1, tilted=0.4, alone=0.5)
+        return Mix(proposals=6, guided=0.1, tilted=0.75, alone=0.15)
 
     @staticmethod
     def references_for(positions: Array, labels: Array) -> Array:

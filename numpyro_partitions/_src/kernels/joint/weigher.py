@@ -63,7 +63,9 @@ class Mix(NamedTuple):
 class Weigher:
     """A likelihood at given values of the other sites. This base class has no atoms."""
 
-    mix = Mix(proposals=6, guided=0.1, tilted=0.75, alone=0.15)
+    @property
+    def mix(self) -> Mix:
+        raise NotImplementedError
 
     def blank(self, key: Array, program: Program) -> Weights:
         """A state that holds the present atoms, and has not been weighed."""

@@ -118,7 +118,8 @@ class _Sweep:
         self.factors = factors
         self.statistics = Statistics(conditional)
         self.num_labels = conditional.num_slots or conditional.prior.num_items
-        self.chunk = _CHUNK if for_cpu() else min(self.num_labels, _WIDE_CHUNK)
+        # A scorer has scored every slot already, so short chunks would save nothing.
+        self.chunk = _CHUNK if for_cpu() and not scorers else min(self.num_labels, _WIDE_CHUNK)
         self.max_chunks = (self.num_labels + self.chunk - 1) // self.chunk
         self.log_join = log_join(factors)
 
