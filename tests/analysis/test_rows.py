@@ -100,6 +100,10 @@ TWO_LABELS = {
         lambda z, w: bernoulli((jnp.triu(w) + jnp.triu(w, 1).T)[z[:, None], z]),
         (0, 1),
     ),
+    "sorted labels": (
+        lambda z, w: bernoulli(w[jnp.minimum(z[:, None], z), jnp.maximum(z, z[:, None])]),
+        (0, 1),
+    ),
     "the upper pairs": (lambda z, w: bernoulli(w[z[:, None], z])[np.nonzero(UPPER)], (0, 1)),
     "a list with repeats": (lambda z, w: w[z[SOURCE], z[TARGET]] * np.arange(6), (0, 1)),
     "real weights": (lambda z, w: (w[z[:, None], z] - DATA) ** 2, (0, 1)),

@@ -98,7 +98,7 @@ BAD = {
     "must be numbers": lambda: Graph([(0, 1, "strong")]),
     "whole numbers": lambda: pdist.CollapsedBlockPoisson(LABELS, [(0, 1, 0.5)]),
     "could be a matrix or a list": lambda: Graph(np.array(ROWS)),
-    "Transpose": lambda: Graph(np.zeros((2, 6), int)),
+    "transpose two": lambda: Graph(np.zeros((2, 6), int)),
     "must be square": lambda: Graph(sparse.csr_array(np.ones((4, 5)))),
     "only one side of its diagonal": lambda: Graph(np.triu(MATRIX)),
     "no attribute 'calls'": lambda: Graph(nx.path_graph(3), weight="calls"),

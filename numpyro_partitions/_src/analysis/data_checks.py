@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 
 from numpyro_partitions._src.analysis.indexing import warn_of_clamped_indices
 from numpyro_partitions._src.analysis.program import Program
-from numpyro_partitions._src.analysis.wrappers import innermost, layers
+from numpyro_partitions._src.analysis.wrappers import innermost, is_masked
 from numpyro_partitions._src.base.checks import concrete, uses_float32
 from numpyro_partitions._src.base.masks import OneEvent
 from numpyro_partitions._src.base.precision import LARGE_FLOAT, warn_if_rounded
@@ -63,10 +63,9 @@ def _check_observed(site: Site) -> None:
     data = concrete(site["value"])
     if data is None or data.size == 0 or data.dtype.kind not in "iuf":
         return
-    is_masked = any(isinstance(layer, dist.MaskedDistribution) for layer in layers(site["fn"]))
     # A user's distribution may well read NaN as missing.
     is_numpyros = type(inner).__module__.startswith("numpyro.")
-    if is_numpyros and not is_masked and np.isnan(data).any():
+    if is_numpyros and not is_masked(site["fn"]) and np.isnan(data).any():
         raise ValueError(
             f"The data of site '{site['name']}' hold NaN, which NumPyro's own distributions do not "
             "skip. Leave those values out with `handlers.mask(mask=~np.isnan(data))`."

@@ -22,7 +22,7 @@ from numpyro_partitions._src.analysis.handler_checks import (
 )
 from numpyro_partitions._src.analysis.program import SCAN_STEP, Program, site_log_probs
 from numpyro_partitions._src.analysis.value_checks import check_latent_mask, check_value
-from numpyro_partitions._src.analysis.wrappers import innermost
+from numpyro_partitions._src.analysis.wrappers import innermost, is_masked
 from numpyro_partitions._src.base.constraints import Labels
 from numpyro_partitions._src.base.labelled import Labelled
 from numpyro_partitions._src.base.likelihood import ClusterLikelihood
@@ -46,6 +46,7 @@ class Outline(NamedTuple):
     immovable: frozenset[str]  # the latent sites in whose support no general kernel can step
     tied_axes: dict[str, int]  # how many of a latent site's last axes its support ties together
     scaled: frozenset[str]  # the sites under `handlers.scale`
+    masked: frozenset[str]  # the sites under a mask
     parents: dict[str, frozenset[str]]  # the latent sites in each site's log probability
     bounded_by: dict[str, frozenset[str]]  # the latent sites in each latent site's support
 
@@ -140,6 +141,7 @@ def _describe(sites: dict[str, Site], latent: list[str]) -> Outline:
         immovable=frozenset(name for name in latent if not _can_step_in(supports[name])),
         tied_axes={name: entry_support(supports[name]).event_dim for name in latent},
         scaled=frozenset(name for name, site in sites.items() if site["scale"] is not None),
+        masked=frozenset(name for name, site in sites.items() if is_masked(site["fn"])),
         parents={},
         bounded_by={},
     )

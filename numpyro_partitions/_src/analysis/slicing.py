@@ -44,6 +44,13 @@ def kept_shape(shape: Shape, request: Request) -> Shape:
     )
 
 
+def is_a_label(index: Node) -> bool:
+    """Whether it is a label, or the lower or the higher of two."""
+    if index.operation in ("min", "max"):
+        return all(operand.operation == "label" for operand in index.operands)
+    return index.operation == "label"
+
+
 def as_index(array: Array) -> Array:
     return jnp.asarray(array, jnp.int32).reshape(())
 
@@ -73,6 +80,10 @@ class Slicer:
         has_labels = self._site in node.sources
         if not has_labels and not any(request):
             return node
+        if not node.size:
+            shape = kept_shape(node.shape, request)
+            zeros = partial(jnp.zeros, shape, node.dtype)
+            return self.make("empty", zeros, [], shape, {"dtype": node.dtype})
         if node.operation == "site":
             return self._label_in(node, request) if has_labels else self._read(node, request)
         rule = self._rules.get(node.operation)
@@ -199,7 +210,7 @@ class Slicer:
 
     def is_within(self, index: Node, length: int) -> bool:
         """Whether an index is known to lie within an axis of this length."""
-        return self.is_slot(index) and length >= self._num_labels
+        return is_a_label(index) and length >= self._num_labels
 
     def clamped(self, index: Node, length: int) -> Node:
         if self.is_within(index, length):

@@ -11,7 +11,11 @@ from numpyro_partitions._src.analysis.slicing import (
     Request,
     Slicer,
     as_index,
+    is_a_label,
 )
+
+#: These give zero where an operand is zero.
+_KEEPING_ZEROS = ("broadcast_in_dim", "convert_element_type", "mul")
 
 
 def gather(slicer: Slicer, node: Node, request: Request) -> Node | None:
@@ -65,7 +69,7 @@ def _one_window(
         if not slicer.is_within(coordinate, num_starts):
             unsure[coordinate] = min(num_starts, unsure.get(coordinate, num_starts))
 
-    window = slicer.part(array, tuple(asked))
+    window = _window(slicer, array, tuple(asked))
     if node.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP or not unsure:
         return window
     fill, limits = node.params["fill_value"], tuple(unsure.values())
@@ -77,6 +81,24 @@ def _one_window(
 
     settings = {"fill": repr(fill), "limits": limits}
     return slicer.make("filled", filled, [window, *unsure], window.shape, settings)
+
+
+def _window(slicer: Slicer, array: Node, request: Request) -> Node:
+    """`B[minimum(k, l), maximum(k, l)]` is read as `B[k, l]` or `B[l, k]`, which are atoms."""
+    sorted_ = {x.operation: x for x in request if x and x.operation != "label" and is_a_label(x)}
+    if len(sorted_) < 2 or set(sorted_["min"].operands) != set(sorted_["max"].operands):
+        return slicer.part(array, request)
+
+    def if_sorted_as(lower: Node, higher: Node) -> Node:
+        labels: dict[Node | None, Node] = {sorted_["min"]: lower, sorted_["max"]: higher}
+        return slicer.part(array, tuple(labels.get(index, index) for index in request))
+
+    def choose(first: Array, second: Array, in_order: Array, swapped: Array) -> Array:
+        return jnp.where(first <= second, in_order, jnp.reshape(swapped, jnp.shape(in_order)))
+
+    first, second = sorted_["min"].operands
+    windows = if_sorted_as(first, second), if_sorted_as(second, first)
+    return slicer.make("either", choose, [first, second, *windows], windows[0].shape)
 
 
 def dynamic_slice(slicer: Slicer, node: Node, request: Request) -> Node | None:
@@ -111,6 +133,8 @@ def label_selected_by(slicer: Slicer, node: Node, request: Request, axis: int) -
 
     A sum along that axis then has one term, and is a look-up.
     """
+    if not _may_be_one_hot(node):
+        return None
     anywhere = Node("probe", ())
     try:
         part = slicer.part(node, (*request[:axis], anywhere, *request[axis + 1 :]))
@@ -120,9 +144,16 @@ def label_selected_by(slicer: Slicer, node: Node, request: Request, axis: int) -
     return label if label and slicer.is_within(label, node.shape[axis]) else None
 
 
+def _may_be_one_hot(node: Node) -> bool:
+    """A quick look, without which nested sums would each be followed many times."""
+    if node.operation in (*_KEEPING_ZEROS, "gather", "reshape", "squeeze", "transpose"):
+        return any(map(_may_be_one_hot, node.operands))
+    return node.operation == "eq"
+
+
 def _label_compared(part: Node, index: Node) -> Node | None:
     """What must equal `index` for the part not to be zero."""
-    if part.operation in ("convert_element_type", "broadcast_in_dim", "mul"):
+    if part.operation in _KEEPING_ZEROS:
         found = (_label_compared(operand, index) for operand in part.operands)
         return next(filter(None, found), None)
     if part.operation == "eq":

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_partitions._src.analysis.graph import Node, Params
-from numpyro_partitions._src.analysis.slicing import Request, Rule, Slicer, kept_shape
+from numpyro_partitions._src.analysis.slicing import Request, Rule, Slicer, is_a_label, kept_shape
 from numpyro_partitions._src.analysis.slicing_lookups import (
     dynamic_slice,
     gather,
@@ -52,7 +52,7 @@ def _unchanged_index(node: Node, parts: Sequence[Node]) -> Node | None:
         return first if is_wide_integer else None
     if node.operation == "select_n" and first.operation == "lt":
         index, limit = first.operands
-        if index.operation == "label" and limit.params.get("number") == 0:
+        if is_a_label(index) and limit.params.get("number") == 0:
             return parts[1]
     return None
 

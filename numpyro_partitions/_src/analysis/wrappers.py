@@ -33,3 +33,7 @@ def own_batch_shape(distribution: Distribution) -> Shape:
     inner = innermost(distribution)
     axes_made_events = distribution.event_dim - inner.event_dim
     return inner.batch_shape[: max(0, len(inner.batch_shape) - axes_made_events)]
+
+
+def is_masked(distribution: Distribution) -> bool:
+    return any(isinstance(layer, MaskedDistribution) for layer in layers(distribution))

@@ -101,7 +101,9 @@ class Graph:
             first, last = self.nodes[[0, -1]].tolist()
             starts_at_one = first == 0 and names[end] == len(self)
             cure = (
-                "If they count from 1, subtract 1." if starts_at_one else "Add it, or drop the row."
+                "If they count from 1, subtract 1."
+                if starts_at_one
+                else "Correct or drop that row."
             )
             raise ValueError(
                 f"The {what} from {names[0]!r} to {names[1]!r} names the unknown node "

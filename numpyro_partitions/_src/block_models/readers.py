@@ -96,7 +96,8 @@ def _read_array(ties: object, directed: bool | None) -> Listed:
     if num_columns not in (2, 3):
         raise ValueError(
             "The ties must be a square matrix, or have a row (source, target) or (source, target, "
-            f"weight) for each tie, but their shape is {array.shape}. Transpose two long rows."
+            f"weight) for each tie, but their shape is {array.shape}. Pass a list such as "
+            "[(0, 1)], or transpose two long rows."
         )
     if num_rows == num_columns:
         raise ValueError(

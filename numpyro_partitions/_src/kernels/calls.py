@@ -38,7 +38,17 @@ def _checksum(leaf: object) -> int | None:
     """Of the contents of an array or a table that can change in place; otherwise None."""
     if not isinstance(leaf, np.ndarray | pd.DataFrame | pd.Series):
         return None
+    if not isinstance(leaf, np.ndarray):
+        return zlib.crc32(_row_hashes(leaf).to_numpy().tobytes())
     checksum = zlib.crc32(np.asarray(leaf).tobytes())
     if isinstance(leaf, np.ma.MaskedArray):
         checksum = zlib.crc32(np.ma.getmaskarray(leaf).tobytes(), checksum)
     return checksum
+
+
+def _row_hashes(table: pd.DataFrame | pd.Series) -> pd.Series:
+    """As one array, a table with text would hold new Python objects each time."""
+    try:
+        return pd.util.hash_pandas_object(table)
+    except TypeError:  # cells such as lists
+        return pd.util.hash_pandas_object(table.astype(str))

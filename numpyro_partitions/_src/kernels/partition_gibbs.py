@@ -8,6 +8,7 @@ from jax import Array, lax, random
 import jax.numpy as jnp
 
 from numpyro_partitions._src.analysis.conditional import Conditional, conditional_at
+from numpyro_partitions._src.analysis.group_checks import warn_of_odd_groups
 from numpyro_partitions._src.analysis.outline import Outline, outline_model
 from numpyro_partitions._src.analysis.partition_use import PartitionUse, find_use
 from numpyro_partitions._src.analysis.program import Program
@@ -96,6 +97,7 @@ class PartitionGibbs(SiteKernel[PartitionState]):
     def plan(self, program: Program, outline: Outline, site: str) -> PartitionUse:
         """Choose the moves for `site`."""
         use = find_use(program, outline, site)
+        warn_of_odd_groups(site, use.num_items, use.by_item, outline.masked)
         valid = valid_moves(use)
         if invalid := [move for move in self._asked or () if move not in valid]:
             because = f", because {use.obstacle.cause}" if use.obstacle else ""

@@ -179,14 +179,14 @@ class FinishedRun:
     def tied_to_labels(self) -> list[str]:
         """Sites whose meaning may change when labels switch, such as `mu` in `mu[z]`.
 
-        They are recognised by shape alone: their first axis has one entry for each label.
+        They are recognised by shape alone: an axis of theirs has one entry for each label.
         """
         supports = [self.sites[name]["fn"].support for name in self.partitions]
         slot_counts = {getattr(support, "num_labels", None) for support in supports}
         return [
             name
             for name, draws in self.samples.items()
-            if name not in self.partitions and draws.ndim > 2 and draws.shape[2] in slot_counts
+            if name not in self.partitions and not slot_counts.isdisjoint(draws.shape[2:])
         ]
 
     def offered_traces(self) -> dict[str, dict[str, np.ndarray]]:

@@ -78,9 +78,10 @@ def holders(program: Program, moves: Sequence[JointMoves]) -> list[KernelOffer]:
         taken = {site for offer in offers for site in offer.sites}
         if sites := tuple(name for name in own.atoms.sites if name not in taken):
             slots = "one slot or two" if own.atoms.of_pairs else "one slot"
+            owners = [repr(x.use.site) for x in moves if set(x.atoms.sites) >= set(sites)]
             reason = (
                 f"{', '.join(sites)}: steps fitted to each cluster, because each entry belongs to "
-                f"{slots} of '{own.use.site}'."
+                f"{slots} of {' and of '.join(owners)}."
             )
             offers.append(KernelOffer(Held(program.model), sites, reason))
     return offers

@@ -75,6 +75,10 @@ class JointMoves:
         self.shared = Shared(tuple(shared), scored)
         #: All that the moves change.
         self.sites = (use.site, *atoms.sites, *shared)
+        # The search returns only `sites` to an earlier state, which might put others out of bounds.
+        bounds = [by for name, by in outline.bounded_by.items() if name not in self.sites]
+        self._may_search = all(by.isdisjoint(self.sites) for by in bounds)
+        self._has_rivals = len(outline.labels) > 1
         assert use.max_clusters is not None
         self._num_slots = use.max_clusters
 
@@ -82,7 +86,7 @@ class JointMoves:
         changed = ", ".join([self.use.site, *self.atoms.sites])
         line = f"{changed}: splits and merges"
         if self.shared.sites:
-            line += f", and steps on {', '.join(self.shared.sites)} that the atoms follow"
+            line += f", and joint steps with {', '.join(self.shared.sites)}"
         return f"{line}."
 
     def start(self, program: Program, values: Values, num_warmup: int) -> JointState:
@@ -93,7 +97,8 @@ class JointMoves:
             jnp.zeros(of_pairs.size) if of_pairs else None,
         )
         num_shared = sum(x.size for x in program.unconstrain(values, self.shared.sites).values())
-        search = Search.start({name: values[name] for name in self.sites}, num_warmup)
+        own_values = {name: values[name] for name in self.sites}
+        search = Search.start(own_values, num_warmup if self._may_search else 0)
         return JointState(
             jnp.int32(0), references, jnp.zeros(num_shared), jnp.zeros(num_items), search
         )
@@ -145,7 +150,8 @@ class JointMoves:
         labels = scored.labels
         is_learning = is_warming_up & ~search.is_on
         loneliness = state.loneliness + is_learning / tally(labels, self._num_slots)[labels]
-        search = search.advanced(state.step, self._count(labels), is_stuck, num_warmup)
+        count = self._count(labels)
+        search = search.advanced(state.step, count, is_stuck, num_warmup, self._has_rivals)
         state = JointState(state.step + 1, references, walked.log_scales, loneliness, search)
         return state, {name: values[name] for name in self.sites}
 

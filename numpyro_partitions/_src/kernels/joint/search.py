@@ -19,8 +19,10 @@ _SETTLING, _SPLITTING, _MERGING, _RETURNING, _OVER = range(5)
 _SETTLING_DRAWS, _DRAWS_PER_MOVE = 10, 2
 #: Splits go on to twice the best number of clusters, and this many more.
 _EXTRA_CLUSTERS = 6
-#: The search takes at most this share of warm-up.
-_SHARE_OF_WARMUP = 0.5
+#: The search takes at most this share of warm-up, and the splits this share of the search.
+_SHARE_OF_WARMUP, _SHARE_FOR_SPLITS = 0.5, 0.6
+#: After that, every search has returned within this many draws.
+_LAST_RETURNS = 2
 
 
 class Search(NamedTuple):
@@ -60,15 +62,21 @@ class Search(NamedTuple):
         seen = Search(self.phase, score, count, {name: values[name] for name in self.best_values})
         return select(self.is_on & (score > self.best_score), seen, self)
 
-    def advanced(self, step: Array, count: Array, is_stuck: Array, num_warmup: int) -> "Search":
+    def advanced(
+        self, step: Array, count: Array, is_stuck: Array, num_warmup: int, has_rivals: bool
+    ) -> "Search":
         """The search after a draw that ends with `count` clusters.
 
         :param is_stuck: whether a move was to be forced, and none was possible.
+        :param has_rivals: whether other partitions search too. Their forced merges would undo this
+            one's clusters, so it then keeps returning until their time is up.
         """
         has_settled = self.is_settling & (step + 1 >= _SETTLING_DRAWS)
         has_enough = self.splits & (count >= 2 * self.best_count + _EXTRA_CLUSTERS)
         # The sweep may close clusters as fast as they are forced open, or the other way round.
         deadline = _SHARE_OF_WARMUP * num_warmup
-        is_late = jnp.where(self.splits, step > deadline * 0.6, step > deadline)
-        is_done = has_settled | has_enough | is_stuck | is_late | (self.phase == _RETURNING)
+        is_late = jnp.where(self.splits, step > _SHARE_FOR_SPLITS * deadline, step > deadline)
+        has_returned = step > deadline + _LAST_RETURNS if has_rivals else True
+        is_done = has_settled | has_enough | is_stuck | is_late
+        is_done = jnp.where(self.phase == _RETURNING, has_returned, is_done)
         return self._replace(phase=self.phase + (is_done & self.is_on))

@@ -35,8 +35,9 @@ _NUM_CHUNKS = 4
 _SHORTEST_CHUNK, _LONGEST_CHUNK = 64, 1024
 #: A first guess at a split looks this far from the cluster's atom towards the anchor's.
 _GLANCE = 0.2
-#: A larger atom is dear to fit, and its prior seldom lets two clusters overlap.
-_SMALL_ATOM = 4
+#: Clusters with a larger atom seldom overlap, so they get few proposals unless fits are cheap. The
+#: cost of a fit is counted as the rows times the square of the atom's size.
+_SMALL_ATOM, _CHEAP_FIT = 4, 30_000
 #: For a larger atom only the squares of its scores are summed, and not their products.
 _MAX_PAIRED_SCORES = 8
 
@@ -66,7 +67,8 @@ class SlotAtoms(AtomWeigher):
 
     @property
     def mix(self) -> Mix:
-        if self.atoms.size > _SMALL_ATOM:
+        size, num_rows = self.atoms.size, sum(x.rows.function.num_rows for x in self.terms)
+        if size > _SMALL_ATOM and num_rows * size**2 > _CHEAP_FIT:
             return Mix(proposals=2, guided=0.1, tilted=0.4, alone=0.5)
         return Mix(proposals=6, guided=0.1, tilted=0.75, alone=0.15)
 

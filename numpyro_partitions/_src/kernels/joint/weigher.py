@@ -156,7 +156,8 @@ class AtomWeigher(Weigher):
             residuals, log_weights = now
             turn, noise, length, slack = inputs
             walks = turn % 2 == 1
-            length = jnp.where(turn == 0, 1.0, length)[:, None]
+            # Every second walk is shorter still, for a density that ends at a hard bound.
+            length = jnp.select([turn == 0, turn % 4 == 3], [1.0, length**2], length)[:, None]
             by_walk = residuals + 2 * _BEST_WALK_LENGTH / size**0.5 * length * noise
             by_mixing = jnp.sqrt(1 - length**2) * residuals + length * noise
             proposed = jnp.where(walks, by_walk, by_mixing)

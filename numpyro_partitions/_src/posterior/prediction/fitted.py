@@ -73,6 +73,8 @@ def _obstacle(outline: Outline, use: PartitionUse, children: list[str]) -> str |
             )
         if name in outline.scaled:
             return f"'{name}' is scaled, so its density is not that of an observation."
+    if use.by_cell:
+        return "its data are a network. `summary.predict_ties` predicts ties among its nodes."
     instead = "Fit the model with the new rows in it, and read their clusters from the draws."
     unproved = [name for name in children if name not in (*use.by_cluster, *use.by_item)]
     if unproved:
