@@ -146,7 +146,7 @@ def test_numpyros_log_likelihood_points_to_ours():
 
 
 def test_predictive_warns_only_when_given_draws():
-    with pytest.warns(UserWarning, match="sample_parameters"):
+    with pytest.warns(UserWarning, match="posterior_predictive=True"):
         jax.eval_shape(Predictive(collapsed, {"z": LABELS[None]}), random.key(0), None)
     jax.eval_shape(Predictive(collapsed, num_samples=2), random.key(0), None)
 

@@ -138,3 +138,26 @@ def test_a_state_that_has_become_impossible_is_refused():
     mcmc.post_warmup_state = None
     mcmc.run(random.key(1), False)
     assert np.all(mcmc.get_samples()["z"][:, 1] == 1)
+
+
+def by_group(first, second, y):
+    z = numpyro.sample("z", pdist.CRP(4, 1.0).labelled(2))
+    numpyro.sample("y", dist.Normal(jnp.array([-1.0, 1.0])[z[first]], 0.3), obs=y)
+
+
+def by_pair(first, second, y):
+    z = numpyro.sample("z", pdist.CRP(4, 1.0).labelled(2))
+    means = jnp.array([[-1.0, -1.0], [1.0, 1.0]])
+    numpyro.sample("y", dist.Normal(means[z[first], z[second]], 0.3), obs=y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [AutoGibbs, PartitionGibbs])
+@pytest.mark.parametrize("model", [by_group, by_pair])
+def test_new_indices_of_the_same_shape_are_read_under_jit_model_args(model, kernel):
+    options = {"progress_bar": False, "jit_model_args": True}
+    mcmc = MCMC(kernel(model), num_warmup=30, num_samples=10, **options)
+    y = np.array([-1.0, -1.0, 1.0, 1.0, 1.0])
+    for first, labels in ([0, 1, 2, 3, 3], [0, 0, 1, 1]), ([3, 3, 1, 0, 2], [1, 1, 1, 0]):
+        mcmc.run(random.key(0), np.array(first), (np.array(first) + 1) % 4, y)
+        assert mcmc.get_samples()["z"][-1].tolist() == labels

@@ -33,17 +33,15 @@ from numpyro_partitions._src.analysis.program import Program
 from numpyro_partitions._src.analysis.rows import RowFunction
 from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.base.types import Site, Values
+from numpyro_partitions._src.kernels.joint.attempts import anchor_probs, split_and_merge
 from numpyro_partitions._src.kernels.joint.networks import CellAtoms, CollapsedCells, FixedCells
 from numpyro_partitions._src.kernels.joint.plain import CollapsedClusters, FixedSlots
 from numpyro_partitions._src.kernels.joint.search import Search
-from numpyro_partitions._src.kernels.joint.shared import Shared, weigh_and_walk
+from numpyro_partitions._src.kernels.joint.shared import Shared, Tuning, weigh_and_walk
 from numpyro_partitions._src.kernels.joint.slot_atoms import SlotAtoms
-from numpyro_partitions._src.kernels.joint.split_merge import GUIDED, Attempt, Scored, SplitMerge
+from numpyro_partitions._src.kernels.joint.split_merge import Scored, SplitMerge
 from numpyro_partitions._src.kernels.joint.weigher import AtomWeigher, Weigher, Weights
-from numpyro_partitions._src.kernels.metropolis import is_accepted, select
-
-#: The search forces the best of this many splits or merges.
-_CANDIDATES = 6
+from numpyro_partitions._src.kernels.metropolis import select
 
 
 class References(NamedTuple):
@@ -122,19 +120,16 @@ class JointMoves:
             pairs = zip(make_weighers(values, sites), states, strict=True)
             return tuple(own.weigh(state, labels, everywhere, keeps_atoms) for own, state in pairs)
 
-        blanks = tuple(
-            own.blank(for_blanks, program) for own in make_weighers(values, program.trace(values))
-        )
-        walked = weigh_and_walk(
-            for_shared, program, values, self.shared, weigh, blanks,
-            state.log_scales, state.step, is_warming_up,
-        )  # fmt: skip
+        weighers = make_weighers(values, program.trace(values))
+        blanks = tuple(own.blank(for_blanks, program) for own in weighers)
+        tuning = Tuning(state.log_scales, state.step, is_warming_up)
+        walked = weigh_and_walk(for_shared, program, values, self.shared, weigh, blanks, tuning)
         values = values | walked.values
 
         sites = program.trace(values)
         weighers = make_weighers(values, sites)
         prior = cluster_conditional(self.use, sites).prior
-        moves = SplitMerge(prior, weighers, self._num_slots, _anchor_probs(state.loneliness))
+        moves = SplitMerge(prior, weighers, self._num_slots, anchor_probs(state.loneliness))
         pairs = zip(random.split(for_empty, len(weighers)), weighers, walked.states, strict=True)
         states = [self._with_fresh_residuals(*x, labels, search.is_on) for x in pairs]
         scored = Scored(labels, moves.log_prior(labels), tuple(states))
@@ -144,7 +139,7 @@ class JointMoves:
             return search.having_seen(values, score, self._count(labels))
 
         search = lax.cond(search.is_on, record, identity, search)
-        scored, is_stuck = _split_and_merge(for_splits, moves, scored, search, state.step)
+        scored, is_stuck = split_and_merge(for_splits, moves, scored, search, state.step)
         values = self._with_new_atoms(for_atoms, program, values, weighers, scored)
 
         labels = scored.labels
@@ -224,49 +219,9 @@ class JointMoves:
         return values
 
 
-def _anchor_probs(loneliness: Array) -> Array:
-    """Splits start half the time from items that warm-up has seen in small clusters."""
-    total = loneliness.sum()
-    shares = jnp.where(total > 0, loneliness / total, 1 / loneliness.size)
-    return (shares + 1 / loneliness.size) / 2
-
-
 def _log_evidence(weighers: Sequence[Weigher], scored: Scored) -> Array:
     """About the log posterior of all partitions that are like this one."""
     log_weights = jnp.stack([state.log_weights.sum() for state in scored.states]).sum()
     if len(weighers) == 1:
         log_weights += weighers[0].log_ambiguity(scored.states[0], scored.labels)
     return scored.log_prior + log_weights
-
-
-class _Tried(NamedTuple):
-    now: Scored
-    best: Scored  # of the search's candidates
-    best_gain: Array
-
-
-def _split_and_merge(
-    key: Array, moves: SplitMerge, scored: Scored, search: Search, step: Array
-) -> tuple[Scored, Array]:
-    """The new state, and whether the search found no move to force."""
-    is_forced, mix = search.forces_move(step), moves.weighers[0].mix
-    thresholds = jnp.array([mix.guided, mix.guided + mix.tilted])
-
-    def try_one(turn: Array, tried: _Tried) -> _Tried:
-        for_kind, for_proposal, for_test = random.split(random.fold_in(key, turn), 3)
-        for_direction, for_dealing = random.uniform(for_kind, (2,))
-        splits = jnp.where(is_forced, search.splits, for_direction < 0.5)
-        dealing = jnp.where(is_forced, GUIDED, jnp.sum(for_dealing > thresholds))
-        slack = random.exponential(for_test)
-        proposal = moves.propose(
-            for_proposal, tried.now, Attempt(splits, dealing, slack, is_forced)
-        )
-        accepted = ~is_forced & is_accepted(proposal.log_ratio, slack)
-        is_best = is_forced & (proposal.log_gain > tried.best_gain)
-        best = select(is_best, (proposal.scored, proposal.log_gain), tried[1:])
-        return _Tried(select(accepted, proposal.scored, tried.now), *best)
-
-    makes_valid_moves = ~search.is_on | search.is_settling
-    count = jnp.where(is_forced, _CANDIDATES, jnp.where(makes_valid_moves, mix.proposals, 0))
-    tried = lax.fori_loop(0, count, try_one, _Tried(scored, scored, jnp.array(-jnp.inf, float)))
-    return select(is_forced, tried.best, tried.now), is_forced & (tried.best_gain == -jnp.inf)

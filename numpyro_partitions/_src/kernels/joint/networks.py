@@ -119,7 +119,8 @@ class FixedCells(_Network):
 
     def _strength_totals(self, labels: Array) -> Array:
         ties = self.ties
-        as_one_kind = ties._replace(kinds=0, weights=ties.weights * self.strengths[ties.kinds])  # type: ignore[arg-type]
+        weights = ties.weights * self.strengths[ties.kinds]
+        as_one_kind = ties._replace(kinds=jnp.zeros_like(ties.kinds), weights=weights)
         return as_one_kind.totals(labels, 1, self.num_slots)
 
     def blank(self, key: Array, program: Program) -> Weights:

@@ -5,7 +5,7 @@ given the other then hardly moves. These steps keep the atoms' residuals instead
 leave out the atoms of empty slots, which would hold back a site in the atoms' prior.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array, lax, random
@@ -14,19 +14,29 @@ import jax.numpy as jnp
 
 from numpyro_partitions._src.analysis.program import Program, site_log_probs
 from numpyro_partitions._src.base.types import Site, Values
-from numpyro_partitions._src.kernels.joint.weigher import Weigher, Weights
+from numpyro_partitions._src.kernels.joint.weigher import Weights
 from numpyro_partitions._src.kernels.metropolis import best_acceptance_rate, is_accepted, select
 
 #: A draw steps on this many of the shared numbers, which take turns.
 _STEPS_PER_DRAW = 2
-#: The weighers, given the values of all sites and the sites of the model's run at those.
-MakeWeighers = Callable[[Values, dict[str, Site]], Sequence[Weigher]]
+#: A log scale changes by its step's surplus of acceptance times a gain. After t steps, that is
+#: `_FIRST_GAIN` times t to the minus `_FORGETTING`, but at most `_MOST_GAIN`.
+_FIRST_GAIN, _FORGETTING, _MOST_GAIN = 5.0, 0.6, 1.5
+
+#: New states, from all values, the sites at those, the old states, and whether this is turn 0.
+Weigh = Callable[[Values, dict[str, Site], tuple[Weights, ...], Array], tuple[Weights, ...]]
 
 
 class Shared(NamedTuple):
     sites: tuple[str, ...]
     #: The dependents of those sites that no weigher scores.
     scored: tuple[str, ...]
+
+
+class Tuning(NamedTuple):
+    log_scales: Array  # of the step on each shared number
+    num_draws: Array  # so far
+    is_warming_up: Array
 
 
 class Walked(NamedTuple):
@@ -42,26 +52,22 @@ def weigh_and_walk(
     program: Program,
     values: Values,
     shared: Shared,
-    weigh: Callable[[Values, dict[str, Site], tuple[Weights, ...], Array], tuple[Weights, ...]],
+    weigh: Weigh,
     states: tuple[Weights, ...],
-    log_scales: Array,
-    step: Array,
-    is_warming_up: Array,
+    tuning: Tuning,
 ) -> Walked:
-    """Weigh the present state, and then make the steps. One loop does both, to compile less.
-
-    :param weigh: new states, from values, sites, old states and whether this is the first turn.
-    """
+    """Weigh the present state in turn 0, and then step. One loop compiles faster than two."""
     position, unravel = ravel_pytree(program.unconstrain(values, shared.sites))
     position = position.astype(float)
     others = {name: value for name, value in values.items() if name not in shared.sites}
+    size = max(position.size, 1)
     num_steps = min(position.size, _STEPS_PER_DRAW)
 
     def one_step(now: Walked, inputs: tuple[Array, Array, Array]) -> tuple[Walked, None]:
         turn, noise, slack = inputs
         is_first = turn == 0
-        count = step * num_steps + turn
-        is_moved = ~is_first & (jnp.arange(position.size) == count % max(position.size, 1))
+        count = tuning.num_draws * num_steps + turn
+        is_moved = ~is_first & (jnp.arange(position.size) == count % size)
         proposed = now.position + jnp.where(is_moved, jnp.exp(now.log_scales) * noise, 0.0)
         sites, log_terms = program.given(others).trace_unconstrained(unravel(proposed))
         log_terms += [site_log_probs(sites[name]).sum() for name in shared.scored]
@@ -73,19 +79,20 @@ def weigh_and_walk(
         for new, old in zip(states, now.states, strict=True):
             log_ratio += jnp.sum(new.log_weights - old.log_weights)
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
-        gain = jnp.minimum(1.5, 5 * (count / max(position.size, 1)) ** -0.6)
-        change = jnp.where(is_moved & is_warming_up, gain * (chance - best_acceptance_rate(1)), 0.0)
+        gain = jnp.minimum(_MOST_GAIN, _FIRST_GAIN * (count / size) ** -_FORGETTING)
+        surplus = chance - best_acceptance_rate(1)
+        change = jnp.where(is_moved & tuning.is_warming_up, gain * surplus, 0.0)
         tried = Walked(own, states, log_rest, proposed, now.log_scales)
         kept = select(is_first | is_accepted(log_ratio, slack), tried, now)
         return kept._replace(log_scales=now.log_scales + change), None
 
     for_noise, for_tests = random.split(key)
     turns = jnp.arange(num_steps + 1)
-    inputs = (
-        turns,
+    noise, slacks = (
         random.normal(for_noise, turns.shape),
         random.exponential(for_tests, turns.shape),
     )
     own = {name: values[name] for name in shared.sites}
-    walked, _ = lax.scan(one_step, Walked(own, states, jnp.zeros(()), position, log_scales), inputs)
+    start = Walked(own, states, jnp.zeros(()), position, tuning.log_scales)
+    walked, _ = lax.scan(one_step, start, (turns, noise, slacks))
     return walked

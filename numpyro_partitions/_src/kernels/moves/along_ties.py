@@ -18,7 +18,7 @@ from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.base.loops import each_wanted, put, take
 from numpyro_partitions._src.base.ties import TIE, UNOBSERVED, Cells, TieLikelihood
 from numpyro_partitions._src.kernels.moves.factors import counts_from_size_one
-from numpyro_partitions._src.kernels.moves.pair_rates import PairRates, TermAtValues
+from numpyro_partitions._src.kernels.moves.pair_rates import IMPOSSIBLE, PairRates, TermAtValues
 from numpyro_partitions._src.kernels.moves.sequential import residual_if_inexact
 from numpyro_partitions._src.kernels.moves.sequential_gibbs import Scorer, sweep_with_scorers
 
@@ -26,8 +26,6 @@ NAME = "along_ties"
 
 #: Up to this many items, a collapsed likelihood stays collapsed during the sweep.
 _FEW_ITEMS = 500
-#: Stands for a background that is NaN, which rules its cell out.
-_IMPOSSIBLE = -1e4
 
 
 def sweep(
@@ -66,7 +64,7 @@ class _GivenRates:
 
     def __init__(self, rates: PairRates) -> None:
         self._rates = rates
-        self._as_higher = jnp.nan_to_num(rates.background, nan=_IMPOSSIBLE)
+        self._as_higher = jnp.nan_to_num(rates.background, nan=IMPOSSIBLE)
         self._as_lower = self._as_higher.T
 
     def start(self, labels: Array) -> _RatesState:

@@ -13,13 +13,13 @@ from numpyro_partitions._src.base.ties import TIE, UNOBSERVED, TieLikelihood, Ti
 from numpyro_partitions._src.base.types import Values
 
 #: Stands for log 0. An entry of weight -1 could not take an infinite background away again.
-_IMPOSSIBLE = -1e4
+IMPOSSIBLE = -1e4
 #: Every kind of row is scored in every cell, unless that is more than this and than the entries.
 _SMALL_TABLE = 20_000
 
 
 def _finite(log_probs: Array) -> Array:
-    return jnp.where(log_probs == -jnp.inf, _IMPOSSIBLE, log_probs)
+    return jnp.where(log_probs == -jnp.inf, IMPOSSIBLE, log_probs)
 
 
 class TermAtValues:
@@ -115,7 +115,7 @@ class PairRates(NamedTuple):
 
     @classmethod
     def of_likelihood(cls, likelihood: TieLikelihood, per_pair: Array, per_tie: Array) -> Self:
-        table = jnp.stack([{TIE: per_tie, UNOBSERVED: -per_pair}[kind] for kind in range(2)])
+        table = jnp.zeros((2, *per_pair.shape)).at[TIE].set(per_tie).at[UNOBSERVED].set(-per_pair)
         background = per_pair + per_pair.T if likelihood.directed else per_pair
         return cls.of_table(jax.tree.map(jnp.asarray, likelihood.ties), background, table)
 
