@@ -144,7 +144,7 @@ def test_the_sweep_alone(model, way, monkeypatch):
         trial.assert_invariant(4)
         # Its fixed atoms tell the slots apart, and single items take long to swap two clusters.
         if model is not two_networks_and_attributes:
-            trial.assert_converges(150)
+            trial.assert_converges(25 if model is undirected else 150)
 
 
 def test_a_cap_below_the_slots_and_a_missing_obs_are_refused():

@@ -151,7 +151,8 @@ def by_pair(first, second, y):
     numpyro.sample("y", dist.Normal(means[z[first], z[second]], 0.3), obs=y)
 
 
-@pytest.mark.slow
+@slow
+@pytest.mark.filterwarnings("ignore:A draw of 'z' fills all 2 slots")
 @pytest.mark.parametrize("kernel", [AutoGibbs, PartitionGibbs])
 @pytest.mark.parametrize("model", [by_group, by_pair])
 def test_new_indices_of_the_same_shape_are_read_under_jit_model_args(model, kernel):

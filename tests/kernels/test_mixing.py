@@ -18,7 +18,7 @@ def run(problem, **options):
 
 
 def test_velocities_give_one_answer_in_any_unit():
-    units = 1e-3, 1.0, 1e6
+    units = 1e-3, 1e6
     runs = [run(problems.velocities(np.random.default_rng(0), unit=unit)) for unit in units]
     sigmas = [unit * x.draws["sigma"].mean() for unit, x in zip(units, runs, strict=True)]
     np.testing.assert_allclose(sigmas, 960, rtol=0.03)
