@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from benchmarks import harness, mixtures, ranking, records
+from benchmarks import harness, mixtures, own_models_data, ranking, records
 from benchmarks.kernels import advance
 from benchmarks.page import Cell, named_table
 from benchmarks.sequential_steps import count_turns
@@ -60,6 +60,16 @@ def pair_data(n: int) -> tuple:
     return n, np.stack([first, first + 1], axis=1), weights
 
 
+def tie_model(n: int, ties: np.ndarray) -> None:
+    z = numpyro.sample("z", pdist.CRP(n, 1.0))
+    numpyro.sample("ties", pdist.CollapsedBlockBernoulli(z, ties), obs=True)
+
+
+def tie_data(n: int) -> tuple:
+    ties, _ = own_models_data.planted_ties(np.random.default_rng(0), n, 10 * n, num_blocks=4)
+    return n, ties
+
+
 def team_data(n: int) -> tuple:
     people, ties = team_formation.simulate_event(0, n)
     terms = [group.num_groups(), group.tie(ties), group.same(people.language)]
@@ -82,6 +92,7 @@ MODELS: dict[str, tuple[Callable, Callable[[int], tuple]]] = {
     "500 records, pair evidence": (pair_evidence, lambda k: pair_data(500 * k)),
     "300 points, collapsed": (mixtures.collapsed, lambda k: (mixtures.points(300 * k),)),
     "300 points, `mu[z]`": (atoms, lambda k: (mixtures.points(300 * k),)),
+    "300 nodes, collapsed blocks": (tie_model, lambda k: tie_data(300 * k)),
     "100 players": (
         tiers,
         lambda k: (Matches.from_table(ranking.league(100 * k, 4000 * k)[0]), 5, False),

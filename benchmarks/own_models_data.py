@@ -108,19 +108,27 @@ def block_matrix(rng: np.random.Generator, copies: int = 1) -> Problem:
     return Problem(model, (np.triu(rng.random(chances.shape) < chances, 1).astype(int),), truth)
 
 
-def sparse_blocks(rng: np.random.Generator, copies: int = 1) -> Problem:
-    num_nodes, num_ties, num_blocks = 5000 * copies, 50_000 * copies, 10
-
-    def model(ties: np.ndarray) -> None:
-        z = numpyro.sample("z", pdist.CRP(num_nodes, 1.0))
-        numpyro.sample("ties", pdist.CollapsedBlockBernoulli(z, ties), obs=True)
-
+def planted_ties(
+    rng: np.random.Generator, num_nodes: int, num_ties: int, num_blocks: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """An edge list in which most ties stay within a block, and the nodes' blocks."""
     truth = np.arange(num_nodes) % num_blocks
     sources, targets = rng.integers(num_nodes, size=(2, 2 * num_ties))
     stays_within = rng.random(sources.size) < 0.7
     targets = np.where(stays_within, targets - truth[targets] + truth[sources], targets)
     pairs = np.unique(np.sort(np.column_stack([sources, targets])[sources != targets]), axis=0)
-    return Problem(model, (rng.permutation(pairs)[:num_ties],), truth)
+    return rng.permutation(pairs)[:num_ties], truth
+
+
+def sparse_blocks(rng: np.random.Generator, copies: int = 1) -> Problem:
+    num_nodes = 5000 * copies
+
+    def model(ties: np.ndarray) -> None:
+        z = numpyro.sample("z", pdist.CRP(num_nodes, 1.0))
+        numpyro.sample("ties", pdist.CollapsedBlockBernoulli(z, ties), obs=True)
+
+    ties, truth = planted_ties(rng, num_nodes, 10 * num_nodes, num_blocks=10)
+    return Problem(model, (ties,), truth)
 
 
 def regressions(rng: np.random.Generator, copies: int = 1) -> Problem:

@@ -49,6 +49,10 @@ class _OfSlot(NamedTuple):
     log_jacobian: Node
 
 
+def _nodes_of(parts: dict[str, _OfSlot]) -> list[Node]:
+    return [node for part in parts.values() for node in part]
+
+
 @dataclass(frozen=True, eq=False)
 class Atoms:
     """Some sites that hold atoms. One atom's *position* is a vector of all its free numbers."""
@@ -73,7 +77,7 @@ class Atoms:
 
     @property
     def _outputs(self) -> list[Node]:
-        return [node for part in self.parts.values() for node in part]
+        return _nodes_of(self.parts)
 
     def decoder(self, values: Values) -> Decoder:
         """Given the other sites' values. The work that all atoms share is done now, and once."""
@@ -213,7 +217,7 @@ def _atoms(
         return slicer.part(node, tuple(map(indices.get, range(len(node.shape)))))
 
     parts = {name: _OfSlot(*(of_slot(name, node) for node in whole[name])) for name in axes}
-    outputs = [node for part in parts.values() for node in part]
+    outputs = _nodes_of(parts)
     reads = slot_axes(outputs, [(label,) for label in labels])
     atom_reads = [node for node in needed_for(outputs) if node.operation == "atom"]
     in_other_order = {x.operands[0].params["name"] for x in atom_reads if x.operands[1:] != labels}

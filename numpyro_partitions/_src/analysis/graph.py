@@ -18,10 +18,15 @@ from jax.typing import DTypeLike
 import numpy as np
 
 from numpyro_partitions._src.base.types import NumpyOrJax, Shape
-from numpyro_partitions._src.compiling.jaxprs import CALLS, AnyJaxpr, called, opened
-
-#: An operation's settings, as JAX stores them. Their types differ from one operation to the next.
-Params = Mapping[str, Any]
+from numpyro_partitions._src.compiling.jaxprs import (
+    CALLS,
+    AnyJaxpr,
+    Params,
+    bind,
+    called,
+    opened,
+    walk,
+)
 
 _serials = itertools.count()
 
@@ -65,8 +70,7 @@ def params_key(params: Params) -> Hashable:
 
 def bound(primitive: Primitive, params: Params, position: int, *operands: NumpyOrJax) -> Array:
     """The result at `position` of one of JAX's operations."""
-    results = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return results[position] if primitive.multiple_results else results
+    return bind(primitive, params, operands)[position]
 
 
 def graph_of(function: AnyJaxpr, names: Sequence[str]) -> list[Node]:
@@ -88,22 +92,13 @@ class _Builder:
         self._nodes: dict[Hashable, Node] = {}
 
     def outputs(self, function: AnyJaxpr, inputs: Sequence[Node]) -> list[Node]:
-        jaxpr, constants = opened(function)
-        known = dict(zip(jaxpr.constvars, map(self._constant, constants), strict=False))
-        known.update(zip(jaxpr.invars, inputs, strict=True))
+        return walk(function, inputs, self._constant, self._results)
 
-        def read(operand: Var | Literal) -> Node:
-            return known[operand] if isinstance(operand, Var) else self._constant(operand.val)
-
-        for equation in jaxpr.eqns:
-            operands = tuple(map(read, equation.invars))
-            if equation.primitive.name in CALLS:
-                results = self.outputs(called(equation), operands)
-            else:
-                positions = range(len(equation.outvars))
-                results = [self._result(equation, operands, position) for position in positions]
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(output) for output in jaxpr.outvars]
+    def _results(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
+        if equation.primitive.name in CALLS:
+            return self.outputs(called(equation), operands)
+        positions = range(len(equation.outvars))
+        return [self._result(equation, tuple(operands), position) for position in positions]
 
     def _constant(self, value: NumpyOrJax) -> Node:
         is_number = np.ndim(value) == 0 and not isinstance(value, Array)

@@ -19,8 +19,9 @@ from jax import Array, lax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_partitions._src.analysis.graph import Node, Params, bound, params_key, sources_of
+from numpyro_partitions._src.analysis.graph import Node, bound, params_key, sources_of
 from numpyro_partitions._src.base.types import Shape
+from numpyro_partitions._src.compiling.jaxprs import Params
 
 #: For each axis an index, which is a node with one entry, or None for the whole axis.
 Request = tuple[Node | None, ...]

@@ -8,7 +8,7 @@ from jax import Array, lax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_partitions._src.analysis.graph import Node, Params
+from numpyro_partitions._src.analysis.graph import Node
 from numpyro_partitions._src.analysis.slicing import Request, Rule, Slicer, is_a_label, kept_shape
 from numpyro_partitions._src.analysis.slicing_lookups import (
     dynamic_slice,
@@ -17,6 +17,7 @@ from numpyro_partitions._src.analysis.slicing_lookups import (
     scatter,
 )
 from numpyro_partitions._src.base.types import Shape
+from numpyro_partitions._src.compiling.jaxprs import Params
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil

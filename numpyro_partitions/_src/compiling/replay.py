@@ -5,11 +5,18 @@ from functools import partial
 
 import jax
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
 
 from numpyro_partitions._src.base.types import NumpyOrJax
 from numpyro_partitions._src.compiling.form import Form
-from numpyro_partitions._src.compiling.jaxprs import AnyJaxpr, ScanLayout, called, opened
+from numpyro_partitions._src.compiling.jaxprs import (
+    AnyJaxpr,
+    ScanLayout,
+    bind,
+    called,
+    opened,
+    walk,
+)
 
 
 class Replay:
@@ -20,19 +27,11 @@ class Replay:
         self._data = data
 
     def run(self, function: AnyJaxpr, *inputs: Array) -> list[Array]:
-        jaxpr, constants = opened(function)
-        known = dict(zip(jaxpr.constvars, map(self._constant, constants), strict=False))
-        known.update(zip(jaxpr.invars, inputs, strict=True))
-
-        def read(operand: Var | Literal) -> Array:
-            return known[operand] if isinstance(operand, Var) else self._constant(operand.val)
-
-        for equation in jaxpr.eqns:
-            operands = [read(operand) for operand in equation.invars]
+        def apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
             with equation.ctx.manager:
-                outputs = self._apply(equation, operands)
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return [read(output) for output in jaxpr.outvars]
+                return self._apply(equation, operands)
+
+        return walk(function, inputs, self._constant, apply)
 
     def _constant(self, value: NumpyOrJax) -> Array:
         place = self._form.place_of(value)
@@ -42,8 +41,7 @@ class Replay:
         """An operation with data inside it is traced again, and any other is repeated as it is."""
         primitive, params = equation.primitive, equation.params
         if not self._form.has_data(equation):
-            outputs = primitive.bind(*operands, **primitive.get_bind_params(params))
-            return outputs if primitive.multiple_results else [outputs]
+            return bind(primitive, params, operands)
         if primitive.name == "scan":
             return self._scan(equation, operands)
         if primitive.name == "while":

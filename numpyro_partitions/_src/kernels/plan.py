@@ -50,11 +50,11 @@ class Plan:
         self.call = Call(program)
         self.outline = outline_model(program)
         self.choice = choose_kernels(program, self.outline, options)
-        self.chosen = self.choice.offers
-        self.gibbs = _gibbs(program.model, self.chosen)
+        offers = self.choice.offers
+        self.gibbs = _gibbs(program.model, offers)
         self.slot_limits = slot_limits(self.outline, self.choice.uses)
-        alone = [x.sites[0] for x in self.chosen if getattr(x.kernel, "starts_alone", False)]
-        hamiltonian = [x for x in self.chosen if isinstance(x.kernel, NoUTurn | HMC)]
+        alone = [x.sites[0] for x in offers if getattr(x.kernel, "starts_alone", False)]
+        hamiltonian = [x for x in offers if isinstance(x.kernel, NoUTurn | HMC)]
         by_gradient = [site for offer in hamiltonian for site in offer.sites]
         self.starter = Starter(program, self.outline, init_strategy, alone, by_gradient)
         self._first_states: dict[int, Reusable[AutoState]] = {}  # by the length of warm-up
@@ -69,7 +69,7 @@ class Plan:
 
         The package's kernels read the arguments at each step. Any other may have kept the old ones.
         """
-        if not all(isinstance(offer.kernel, SiteKernel) for offer in self.chosen):
+        if not all(isinstance(offer.kernel, SiteKernel) for offer in self.choice.offers):
             return False
         if any(use.by_pair for use in self.choice.uses):
             return False  # the plan holds the list of ties
@@ -87,7 +87,8 @@ class Plan:
     def _first_state(self, given_key: Array, values: Values, num_warmup: int) -> AutoState:
         key = key_like(given_key, random.fold_in(quick_key(given_key), _AFTER_START))
         # NumPyro's own HMC and NUTS, if a distribution offers one, take unconstrained values.
-        for_hmc = [site for x in self.chosen if isinstance(x.kernel, HMC) for site in x.sites]
+        offers = self.choice.offers
+        for_hmc = [site for x in offers if isinstance(x.kernel, HMC) for site in x.sites]
         starts = values | self.program.unconstrain(values, for_hmc) if for_hmc else values
         with _Given(values):
             state = self.gibbs.init(key, num_warmup, starts, self.program.args, self.program.kwargs)
