@@ -10,6 +10,7 @@ import pytest
 from tests.scripts import ROOT
 
 PUBLIC = {
+    "command": "run",
     "data": """
         Forest Graph Matches Networks Records Typos check_outputs column_kinds encode_records
         find_column find_typos numeric_columns read_clusters read_pairs read_table read_ties

@@ -10,6 +10,7 @@ SOURCE = PACKAGE / "_src"
 # Each general folder may import those before it. Every other folder is an application.
 GENERAL = [
     "base",
+    "command",
     "compiling",
     "tables",
     "priors",

@@ -11,8 +11,8 @@ import pytest
 from numpyro_partitions import linkage
 from numpyro_partitions._src.linkage.command import outputs
 from numpyro_partitions._src.linkage.command.demo import demo_records
-from numpyro_partitions._src.linkage.command.main import main
 from numpyro_partitions._src.linkage.comparing.kinds import KINDS
+from numpyro_partitions._src.main import main
 from numpyro_partitions.data import read_pairs, read_table, write_table
 from numpyro_partitions.summary import pairwise_scores
 from tests.linkage.given_draws import resolution_of

@@ -103,16 +103,17 @@ def test_numbers_and_options(read, content, options, wanted):
         ("", "empty"),
         ("a,b\n", "no rows"),
         ("a,b\n1,2\n3,4,5\n", "line 3 has 3 cells"),
-        ("a,b\n1,2\n3\n", "line 3 has 1 cells"),
+        ("a,b,c\nx,1,y\nz,w\n", "line 3 has 2 cells"),  # it has lost a cell before its end
+        ("a,b\n1,2\n3;4\n5,6\n", "line 3 has 1 cells"),
         ("a,b\nr,1,2\ns,3,4\n", "line 2 has 3 cells"),
         ('a,b\n1,"2\n3,4\n', "line 2 has a stray or unclosed quote"),
         ("a,a\n1,2\n", "two columns 'a'"),
         ("a,b\n1,2\na,b\n", "line 3 repeats"),
         ("1,2\n3,4\n", "header=False"),
         ("a,b;c\n1,2;3\n", "the `separator` option"),
-        ("a,b\n1,2\n3\n4,5\n", "the `separator` or `header` option"),
+        ("a,b\n1,2\n3,4,5\n4,5\n", "the `separator` or `header` option"),
         ("a;b\n1.234;x\n", "'1.234' in column 'a'"),
-        ('a,b\n"1,234",x\n', "decimal="),
+        ('a,b\n"1,234",x\n', "the `decimal` option"),
         ("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), "two encodings"),
         (b"\xd0\xcf\x11\xe0....", "Save it as .xlsx"),
         (b"PK\x03\x04....", "not a sound"),
@@ -122,6 +123,48 @@ def test_numbers_and_options(read, content, options, wanted):
 def test_an_ambiguous_or_damaged_file_is_refused(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_rows_that_lack_their_last_empty_cells_are_read(read):
+    wanted = {"#": [1, 2, 3], "b": ["x", "y", None], "c": [5, None, None]}
+    assert read("#,b,c\n1,x,5\n2,y\n3\n") == wanted
+    assert read("#,b,c\n1,x,5\n2,y,\n3\n") == wanted
+
+
+def test_a_lone_short_row_may_be_damaged_and_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="Line 3 has 1 of the 2 cells"):
+        assert read("a,b\n1,2\n3\n") == {"a": [1, 3], "b": [2, None]}
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "uint64", object])
+def test_long_integers_keep_their_digits_in_a_workbook(tmp_path, dtype):
+    numbers = [1234567890123456789, 2**53 + 1, 7]
+    write_table({"id": pd.Series(numbers, dtype=dtype)}, tmp_path / "out.xlsx")
+    assert read_table(tmp_path / "out.xlsx")["id"].tolist() == list(map(str, numbers))
+
+
+def test_an_identifier_that_a_spreadsheet_has_rounded_is_pointed_out(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["mass", "id"])
+    book.active.append([6.02214076e23, 1.23456789012346e18])
+    book.save(tmp_path / "in.xlsx")
+    with pytest.warns(UserWarning, match=r"Row 2 holds the number 1.23456789012346e\+18"):
+        read_table(tmp_path / "in.xlsx")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("suffix", [".csv", ".csv.gz", ".xlsx", ".parquet"])
+@given(place=st.floats(0, 1), length=st.integers(0, 30), junk=st.binary(max_size=8))
+def test_a_damaged_file_is_read_or_gets_our_error(tmp_path_factory, suffix, place, length, junk):
+    path = tmp_path_factory.getbasetemp() / f"damaged{suffix.removesuffix('.gz')}"
+    write_table(WANTED, path)
+    data = gzip.compress(path.read_bytes(), mtime=0) if "gz" in suffix else path.read_bytes()
+    start = int(place * len(data))
+    path.write_bytes(data[:start] + junk + data[start + length :])
+    try:
+        assert len(read_table(path))
+    except ValueError as error:
+        assert str(error).startswith("Cannot read damaged")
 
 
 def test_workbooks(tmp_path):

@@ -40,6 +40,7 @@ class Reading:
     separator: str | None = None
     sheet: str | int | None = None
     header: int | bool | None = None
+    decimal: str | None = None
 
 
 @dataclass(frozen=True)

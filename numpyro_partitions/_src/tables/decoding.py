@@ -85,7 +85,7 @@ def _guess_code_page(data: bytes) -> str:
     warnings.warn(
         f"The file is not UTF-8 and does not name its encoding. Read as {page}, line {number} is "
         f"{shown!r}. If that is wrong, set the `encoding` option.",
-        stacklevel=5,
+        stacklevel=6,
     )
     return page
 

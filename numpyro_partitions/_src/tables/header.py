@@ -13,8 +13,9 @@ import warnings
 import pandas as pd
 
 from numpyro_partitions._src.tables.formulas import unescape
-from numpyro_partitions._src.tables.numbers import is_number
+from numpyro_partitions._src.tables.numbers import MISSING, is_number
 from numpyro_partitions._src.tables.rows import SAMPLE_ROWS, Row
+from numpyro_partitions._src.tables.widths import fill_rows
 
 _HEADER_CURE = (
     "Give the line of the column names with the `header` option. If no line has them, add "
@@ -24,37 +25,78 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|totale", re.IGNORECASE
 _UNIT = re.compile(r"\(.*\)|\[.*\]|-")
 
 
-def tabulate(rows: list[Row], header: int | bool | None, allow_empty: bool) -> pd.DataFrame:
-    """The rows as a frame of text, without the empty rows.
+def tabulate(
+    rows: list[Row], header: int | bool | None, allow_empty: bool, allow_grid: bool = False
+) -> pd.DataFrame:
+    """Rows that are not empty as a frame of text.
 
     :param header: the header's line, counted from 1; None to find it; or False if there is none.
     :param allow_empty: accept a header with no body.
+    :param allow_grid: accept a square grid of numbers, whose columns are then numbered if it has no
+        header.
     """
-    rows = [row for row in rows if any(map(str.strip, row.cells))]
     if header is not None and not isinstance(header, bool):
         rows = [row for row in rows if row.line >= header]
     if not rows:
         raise ValueError(f"it ends before line {header}." if header else "it is empty.")
+    if header is None:
+        rows = rows[_find_header(rows) :]
+    if allow_grid and not header and _is_square_grid(rows):
+        rows[-1].cells.append("")  # in case it lacks an empty cell on the diagonal
+        return pd.DataFrame([row.cells[: len(rows)] for row in rows], dtype=object)
 
+    first = rows[0]
     if header is False:
-        first, body = rows[0], rows
-        names = [str(position) for position in range(len(first.cells))]
+        body = rows
+        names = [str(position) for position in range(max(len(row.cells) for row in rows))]
     else:
-        position = _find_header(rows) if header is None else 0
-        first, body = rows[position], rows[position + 1 :]
-        names = [unicodedata.normalize("NFC", unescape(cell.strip())) for cell in first.cells]
-        if header is None and all(map(is_number, names)):
+        body = rows[1:]
+        names = _names(first, body)
+        names_a_grid = allow_grid and len(body) == len(names)
+        if header is None and all(map(is_number, names)) and not names_a_grid:
             raise ValueError(f"line {first.line} holds numbers, not column names. {_HEADER_CURE}")
     if not body and not allow_empty:
         raise ValueError("it has column names but no rows.")
 
     # Separators at the end of the header make no columns.
-    width = max(number for number, name in enumerate(names, 1) if name)
-    _check_rows(body, first, width, first_is_header=header is not False)
+    width = max((number for number, name in enumerate(names, 1) if name), default=1)
+    if header is not False and width > 1:
+        _check_not_repeated(first, body)
+    if allow_grid and not names[0] and len(body) == width - 1 > 0:
+        body[-1].cells.append("")  # likewise
+    fill_rows(body, width, first.line)
     columns = _named_columns(body, names[:width], first.line)
     if body:
         _warn_of_stray_rows(body)
     return pd.DataFrame(columns, dtype=object)
+
+
+def _names(header: Row, body: list[Row]) -> list[str]:
+    names = [unicodedata.normalize("NFC", unescape(cell.strip())) for cell in header.cells]
+    # R writes a matrix with no cell above the names of its rows.
+    is_matrix = len(body) == len(names) and {row.cells[0].strip() for row in body} == set(names)
+    lacks_corner = is_matrix and all(len(row.cells) == len(names) + 1 for row in body)
+    return ["", *names] if lacks_corner else names
+
+
+def _is_square_grid(rows: list[Row]) -> bool:
+    """Whether there are as many rows as columns, and only numbers or gaps off the diagonal."""
+    size = len(rows)
+    if size < 2 or any(len(row.cells) < size for row in rows[:-1]):
+        return False
+    if len(rows[-1].cells) < size - 1 or any(any(row.cells[size:]) for row in rows):
+        return False
+    first_row = [cell.strip() for cell in rows[0].cells[:size]]
+    first_column = [row.cells[0].strip() for row in rows]
+    # Nodes that are named by numbers head both the rows and the columns, beside an empty corner.
+    names = set(first_row[1:])
+    are_alike = len(names) == size - 1 and names == set(first_column[1:])
+    # In a small symmetric grid with an empty diagonal, they are alike by chance.
+    is_telling = size > 3 or is_number("".join(rows[1].cells[1:2]).strip())
+    if are_alike and is_telling and not is_number(first_row[0]):
+        return False
+    edges = first_row[1:] + first_column[1:]
+    return all(not cell or is_number(cell) or cell.lower() in MISSING for cell in edges)
 
 
 def _filled_cells(row: Row) -> list[str]:
@@ -79,22 +121,17 @@ def _find_header(rows: list[Row]) -> int:
 
         is_short = num_filled <= most_filled / 2 or len(row.cells) < usual_length - 1
         is_set_apart = is_short and following.line > row.line + 1
-        is_comment = first_cell.startswith("#") and len(row.cells) != usual_length
+        longest_below = max(len(below.cells) for below in sample[position + 1 :])
+        fits_table = len(row.cells) in (usual_length, longest_below)
+        is_comment = first_cell.startswith("#") and not fits_table
         if not (is_lone_cell or is_set_apart or is_comment):
             return position
     return len(sample) - 1
 
 
-def _check_rows(body: list[Row], first: Row, width: int, first_is_header: bool) -> None:
+def _check_not_repeated(header: Row, body: list[Row]) -> None:
     for line, cells in body:
-        overflows = len(cells) > width and "".join(cells[width:]).strip()
-        if len(cells) < width or overflows:
-            raise ValueError(
-                f"line {line} has {len(cells)} cells, but line {first.line} names {width} columns. "
-                "Mend that line (a cell that holds the separator needs quotes), or set "
-                "the `separator` or `header` option."
-            )
-        if first_is_header and width > 1 and cells == first.cells:
+        if cells == header.cells and not all(map(is_number, cells)):
             raise ValueError(f"line {line} repeats the column names. Delete it.")
 
 
@@ -128,4 +165,4 @@ def _warn_of_stray_rows(body: list[Row]) -> None:
     message = (
         f"Line {line} looks like a row of {kind}, but is read as data. Delete it if it is one."
     )
-    warnings.warn(message, stacklevel=4)  # at the caller of `read_table`
+    warnings.warn(message, stacklevel=5)  # at the caller of `read_table`

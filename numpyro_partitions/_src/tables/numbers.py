@@ -3,6 +3,7 @@
 A column *proves* a mark if its cells are numbers under that mark and not under the other.
 """
 
+from collections.abc import Iterable, Mapping
 import re
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 # These cells are missing in a column of numbers. In any other they are text: NA is also a name.
-_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "."}
+MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "."}
 #: Apostrophes and fixed spaces, which group thousands under either decimal mark.
 _GAPS = "'\u2019\xa0\u202f\u2009"
 _THOUSANDS_MARK = {".": ",", ",": "."}  # for each decimal mark
@@ -47,25 +48,34 @@ class _NumberColumn(NamedTuple):
 
 
 def parse_numbers(
-    table: pd.DataFrame, columns: list[str], decimal: str | None, separator: str | None
-) -> None:
-    """Convert, in place, each of `columns` whose cells are all numbers or missing.
+    columns: Mapping[str, pd.Series],
+    decimal: str | None,
+    separator: str | None,
+    witnesses: Iterable[pd.Series] = (),
+) -> dict[str, np.ndarray | pd.arrays.IntegerArray]:
+    """The values of those columns of text whose cells are all numbers or missing.
 
     :param decimal: the decimal mark, or None to infer it.
     :param separator: what separates the file's cells, or None for a workbook.
+    :param witnesses: other columns of the file, which are read only if these leave a doubt.
     """
     found = {}
-    for name in columns:
-        if column := _as_number_column(table[name], decimal):
+    for name, cells in columns.items():
+        if column := _as_number_column(cells, decimal):
             found[name] = column
-    punctuated = [column for column in found.values() if column.example]
+    evidence = list(found.values())
+    if any(column.example and len(column.marks) > 1 for column in evidence):
+        evidence += filter(None, (_as_number_column(cells, decimal) for cells in witnesses))
+    punctuated = [column for column in evidence if column.example]
     proven_marks = {column.marks[0] for column in punctuated if len(column.marks) == 1}
-    for name, column in found.items():
-        table[name] = _values(column, _decimal_mark(name, column, proven_marks, separator))
+    return {
+        name: _values(column, _decimal_mark(name, column, proven_marks, separator))
+        for name, column in found.items()
+    }
 
 
 def _present(cells: list[str]) -> list[str]:
-    return [cell for cell in cells if cell.lower() not in _MISSING]
+    return [cell for cell in cells if cell.lower() not in MISSING]
 
 
 def _as_number_column(column: pd.Series, decimal: str | None) -> _NumberColumn | None:
@@ -95,8 +105,8 @@ def _decimal_mark(
     if len(proven_marks) == 1:
         return next(iter(proven_marks))
     raise ValueError(
-        f"{column.example!r} in column {name!r} may have a decimal or a thousands mark. Pass "
-        f"`decimal='.'` or `decimal=','`, or keep it as text with `text=[{name!r}]`."
+        f"{column.example!r} in column {name!r} may have a decimal or a thousands mark. Set the "
+        f"`decimal` option to '.' or ',', or keep it as text with `text=[{name!r}]`."
     )
 
 
@@ -113,7 +123,7 @@ def _values(column: _NumberColumn, mark: str) -> np.ndarray | pd.arrays.IntegerA
 
 
 def _parse(cell: str, mark: str) -> float:
-    if cell.lower() in _MISSING:
+    if cell.lower() in MISSING:
         return np.nan
     digits = re.sub(f"[ {_GAPS}{_THOUSANDS_MARK[mark]}]", "", cell)
     return float(digits.replace(",", ".").replace("\u2212", "-"))

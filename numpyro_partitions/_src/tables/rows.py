@@ -1,13 +1,16 @@
 """Delimited text as numbered rows of cells, and finding the separator that splits it."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 import csv
-import io
 from itertools import islice
 import re
 import sys
 from typing import NamedTuple
+
+from numpyro_partitions._src.tables import limits
+from numpyro_partitions._src.tables.unpacking import unbroken_runs
 
 SEPARATORS = ",;\t|"
 TAB_SUFFIXES = (".tsv", ".tab")
@@ -18,17 +21,30 @@ _NO_SEPARATOR = "\0"
 SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 100_000
 _PADDING_SAMPLE_CHARACTERS = 4096
+_MOST_BYTES_PER_CHARACTER = 4
 
 #: Excel's way to name the separator, on a first line of its own.
 _DECLARATION = re.compile(r'"?sep=(?P<separator>.)"?(?=[\r\n])')
-_SPACES_AT_LINE_ENDS = re.compile(r"(?m)^ +| +(?=\r?$)")
+_LINE = re.compile(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
+_SPACES_AT_LINE_ENDS = re.compile(r"(?m)^ +|(?<! ) +(?=\r?$)")
 _NUMBER_WITH_COMMA = re.compile(r"-?\d+(,\d+)?")
-_NUMBERS_AND_SPACES = re.compile(r"[-+.\deE\s]+")
+_NUMBERS_AND_SPACES = re.compile(r"(?:[-+.\deE\s]|NA)+")
 
 
 class Row(NamedTuple):
     line: int  # where it starts in the file, from 1
     cells: list[str]
+
+
+def measure_text(pieces: Iterable[bytes], separator: str | None) -> None:
+    """Refuse text that has far too many cells or too long a cell, without keeping any of it."""
+    separators = (separator if separator and len(separator) == 1 else SEPARATORS).encode()
+    counts: Counter[int] = Counter()
+    for piece, unbroken in unbroken_runs(pieces, separators + b" \r\n"):
+        counts.update({mark: piece.count(mark) for mark in separators + b"\r\n"})
+        num_lines = max(counts[mark] for mark in b"\r\n")
+        limits.CELLS.check(num_lines + max(counts[mark] for mark in separators))
+        limits.CELL_LENGTH.check(unbroken // _MOST_BYTES_PER_CHARACTER, "a cell")
 
 
 def text_rows(text: str, separator: str | None, suffix: str) -> tuple[list[Row], str]:
@@ -41,11 +57,32 @@ def text_rows(text: str, separator: str | None, suffix: str) -> tuple[list[Row],
         separator = separator or declared["separator"]
     if separator in ("tab", r"\t"):
         separator = "\t"
-    if separator is None:
-        separator = _find_separator(text[:_SAMPLE_CHARACTERS], suffix)
-    elif len(separator) != 1:
+    if separator is not None and len(separator) != 1:
         raise ValueError(f"`separator` must be one character, not {separator!r}.")
-    return list(_split(text, separator)), separator
+    with _longest_cell(_SAMPLE_CHARACTERS):
+        separator = separator or _find_separator(_sample(text), suffix)
+    if separator == " ":
+        limits.CELLS.check(text.count(" "))  # `measure_text` does not count spaces
+    with _longest_cell(limits.CELL_LENGTH.value):
+        return list(_split(text, separator)), separator
+
+
+def _sample(text: str) -> str:
+    """The start of the text, up to the end of a line if it has one."""
+    sample = text[:_SAMPLE_CHARACTERS]
+    if len(sample) == len(text) or "\n" not in sample:
+        return sample
+    return sample[: sample.rindex("\n")]
+
+
+@contextmanager
+def _longest_cell(length: int) -> Iterator[None]:
+    """The `csv` module has one limit for the whole process, so it is put back afterwards."""
+    before = csv.field_size_limit(min(length, 2**31 - 1))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
 
 def _has_padded_quotes(text: str, separator: str) -> bool:
@@ -56,20 +93,24 @@ def _has_padded_quotes(text: str, separator: str) -> bool:
 
 
 def _split(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
-    """The rows. If `strict`, a stray quote is an error."""
+    """The rows that are not empty. If `strict`, a stray quote is an error."""
     spaced = separator == " " or _has_padded_quotes(text, separator)
     if separator == " ":
         text = _SPACES_AT_LINE_ENDS.sub("", text)
     elif spaced and text.count('"') % 2 == 0:
         strict = False  # every quote is closed, and padding after a closing quote is harmless
-    lines = io.StringIO(text, newline="")
+    lines = (match[0] for match in _LINE.finditer(text))  # `StringIO` would copy it all
     reader = csv.reader(lines, delimiter=separator, strict=strict, skipinitialspace=spaced)
     line = 1
     try:
         for cells in reader:
-            yield Row(line, list(map(sys.intern, cells)))  # equal cells then share their memory
+            if any(map(str.strip, cells)):
+                yield Row(line, list(map(sys.intern, cells)))  # equal cells share their memory
             line = reader.line_num + 1
     except csv.Error as error:
+        if "field limit" in str(error):
+            subject = f"the row on line {line} has an unclosed quote, or one of its cells"
+            raise limits.CELL_LENGTH.error(subject) from None
         raise ValueError(
             f"the row on line {line} has a stray or unclosed quote ({error}). A quote inside a "
             'quoted cell is written twice, as "".'
@@ -77,9 +118,7 @@ def _split(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
 
 
 def _sample_rows(sample: str, separator: str) -> list[list[str]]:
-    """The cells of the first rows, without the empty rows."""
-    rows = islice(_split(sample, separator, strict=False), SAMPLE_ROWS)
-    return [row.cells for row in rows if "".join(row.cells).strip()]
+    return [row.cells for row in islice(_split(sample, separator, strict=False), SAMPLE_ROWS)]
 
 
 def _evenness(sample: str, separator: str) -> float:

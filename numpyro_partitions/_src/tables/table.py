@@ -1,28 +1,30 @@
 """Getting a pandas frame: from a file as people save it, or from another kind of table.
 
-A text file passes through `decoding.py` and `rows.py`, and a workbook through `workbook.py`. Both
-give rows of text, which `header.py` turns into named columns and `numbers.py` into numbers.
+After `unpacking.py`, a text file passes through `decoding.py` and `rows.py`, and a workbook through
+`workbook.py`. Both give rows of text, which `header.py` turns into named columns and `numbers.py`
+into numbers.
 """
 
-from collections.abc import Mapping, Sequence
-import gzip
-import io
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union, cast
-import zlib
 
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions._src.base.checks import import_extra
 from numpyro_partitions._src.base.types import ArrayInput, FilePath
 from numpyro_partitions._src.tables.columns import as_text, require_columns
 from numpyro_partitions._src.tables.decoding import decode
 from numpyro_partitions._src.tables.formulas import unescape
 from numpyro_partitions._src.tables.header import tabulate
 from numpyro_partitions._src.tables.numbers import parse_numbers
-from numpyro_partitions._src.tables.rows import text_rows
+from numpyro_partitions._src.tables.parquet import parquet_frame
+from numpyro_partitions._src.tables.rows import measure_text, text_rows
+from numpyro_partitions._src.tables.unpacking import read_bytes
 from numpyro_partitions._src.tables.workbook import workbook_rows
 
 if TYPE_CHECKING:
@@ -34,10 +36,11 @@ TableInput: TypeAlias = Union[
 ]
 
 # The first bytes of each kind of file.
-_GZIP = b"\x1f\x8b"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _PARQUET = b"PAR1"
 _ZIP = b"PK\x03\x04"  # an .xlsx workbook is one
+#: Stands for the separator of a file whose columns have types of their own.
+_TYPED = ""
 
 
 def read_table(
@@ -74,30 +77,76 @@ def read_table(
     [{'name': 'NA', 'zip': '01234', 'height': 1.75}]
     >>> folder.cleanup()
     """
-    path = Path(path).expanduser()
+    path = Path(path)
+    table, separator = read_text_table(
+        path,
+        header=header,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        sheet=sheet,
+        allow_empty=allow_empty,
+    )
+    with _naming_the_file(path):
+        kept = _kept_as_text(table, text)
+        columns = dict(table.items())
+        if separator == _TYPED:
+            as_texts = {x: table[x].astype(object).map(as_text, na_action="ignore") for x in kept}
+            return pd.DataFrame(columns | as_texts)
+        stripped = {name: _each_cell(table[name], str.strip) for name in table if name not in kept}
+        return pd.DataFrame(columns | stripped | parse_numbers(stripped, decimal, separator))
+
+
+def read_text_table(
+    path: Path,
+    *,
+    header: int | bool | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    allow_empty: bool = False,
+    allow_grid: bool = False,
+) -> tuple[pd.DataFrame, str | None]:
+    """A file's cells, as text unless it is Parquet, and its separator, None for a workbook."""
+    path = path.expanduser()
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    data = path.read_bytes()
-    try:
-        if data.startswith(_GZIP):
-            data = gzip.decompress(data)
+    with _naming_the_file(path):
+        data = read_bytes(path, partial(_measure, separator=separator))
         if data.startswith(_OLD_OFFICE):
             raise ValueError("it is an .xls or password-protected workbook. Save it as .xlsx.")
-        if data.startswith(_PARQUET) and b"\0" in data:  # text may start with those letters too
-            return _read_parquet(data, text, allow_empty)
+        if _is_parquet(data):
+            return as_frame(parquet_frame(data), allow_empty=allow_empty), _TYPED
         if data.startswith(_ZIP):
-            rows = workbook_rows(data, sheet, decimal or ".")
-            separator = None
+            rows, separator = workbook_rows(data, sheet, decimal or "."), None
         else:
             rows, separator = text_rows(decode(data, encoding), separator, path.suffix.lower())
-        table = tabulate(rows, header, allow_empty)
-        kept = _kept_as_text(table, text)
-        for name in table:
-            table[name] = _tidy(table[name], strip=name not in kept, is_escaped=bool(separator))
-        parse_numbers(table, [name for name in table if name not in kept], decimal, separator)
-    except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+        table = tabulate(rows, header, allow_empty, allow_grid)
+    # `write_table` puts an apostrophe before a formula in a text file.
+    restore = unescape if separator else str
+    restored = pd.DataFrame({name: _each_cell(table[name], restore) for name in table})
+    return restored.set_axis(table.columns, axis=1), separator
+
+
+@contextmanager
+def _naming_the_file(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
         raise ValueError(f"Cannot read {path.name}: {error}") from None
-    return table
+
+
+def _is_parquet(start: bytes) -> bool:
+    return start.startswith(_PARQUET) and b"\0" in start  # text may start with those letters too
+
+
+def _measure(pieces: Iterable[bytes], separator: str | None) -> None:
+    """Check the limits on text. Those on other formats are checked as they are opened."""
+    pieces = iter(pieces)
+    start = next(pieces, b"")
+    if not (_is_parquet(start) or start.startswith((_ZIP, _OLD_OFFICE))):
+        measure_text(chain([start], pieces), separator)
 
 
 def _kept_as_text(table: pd.DataFrame, text: bool | Sequence[str]) -> list[str]:
@@ -106,28 +155,11 @@ def _kept_as_text(table: pd.DataFrame, text: bool | Sequence[str]) -> list[str]:
     return require_columns(table, text)
 
 
-def _read_parquet(data: bytes, text: bool | Sequence[str], allow_empty: bool) -> pd.DataFrame:
-    import_extra("pyarrow", "tables")
-    table = pd.read_parquet(io.BytesIO(data), dtype_backend="numpy_nullable")
-    has_named_index = any(table.index.names)
-    table = as_frame(table.reset_index(drop=not has_named_index), allow_empty=allow_empty)
-    for name in _kept_as_text(table, text):
-        table[name] = table[name].astype(object).map(as_text, na_action="ignore")
-    return table
-
-
-def _tidy(column: pd.Series, strip: bool, is_escaped: bool) -> pd.Series:
-    """The column with None for empty cells. Each distinct cell is handled once, for speed.
-
-    `is_escaped` removes the apostrophe that `write_table` puts before a formula in a text file.
-    """
+def _each_cell(column: pd.Series, change: Callable[[str], str]) -> pd.Series:
+    """The changed column, with None for empty cells. Each distinct cell is handled once."""
     codes, distinct = pd.factorize(column)
-    cells = distinct.tolist()
-    if strip:
-        cells = [cell.strip() for cell in cells]
-    if is_escaped:
-        cells = [unescape(cell) for cell in cells]
-    return pd.Series(np.array([cell or None for cell in cells], object)[codes])
+    cells = [change(cell) or None for cell in distinct.tolist()]
+    return pd.Series(np.array([*cells, None], object)[codes])
 
 
 def as_frame(table: TableInput, *, allow_empty: bool = False, **options: Any) -> pd.DataFrame:

@@ -1,6 +1,8 @@
 """Writing tables safely: whole or not at all, and never over a file named in `inputs`."""
 
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Integral
 import os
 from pathlib import Path
 import re
@@ -21,6 +23,7 @@ _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".
 # What a sheet of an .xlsx workbook can hold.
 _MAX_SHEET_ROWS = 2**20
 _MAX_CELL_LENGTH = 32767
+_MAX_DIGITS = 15
 _CONTROL_CHARACTER = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -124,13 +127,21 @@ def _write_text(table: pd.DataFrame, file: BinaryIO, separator: str) -> None:
     )
 
 
+def _with_all_digits(value: object) -> object:
+    """An exact number as text, if a spreadsheet would round it."""
+    if isinstance(value, Integral | Decimal):
+        num_digits = sum(map(str.isdigit, str(value)))
+        return str(value) if num_digits > _MAX_DIGITS else value
+    return value
+
+
 def _write_workbook(table: pd.DataFrame, file: BinaryIO) -> None:
     openpyxl = import_extra("openpyxl", "tables")
     if len(table) >= _MAX_SHEET_ROWS:  # the column names take one row
         raise ValueError(f"A sheet cannot hold {len(table):,} rows. Write .csv or .parquet.")
     book = openpyxl.Workbook()
     for line, values in enumerate([table.columns, *table.itertuples(index=False)], 1):
-        for column, value in enumerate(values, 1):
+        for column, value in enumerate(map(_with_all_digits, values), 1):
             if isinstance(value, str):
                 if len(value) > _MAX_CELL_LENGTH or _CONTROL_CHARACTER.search(value):
                     raise ValueError(

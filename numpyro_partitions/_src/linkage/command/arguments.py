@@ -1,8 +1,9 @@
 """The flags of `numpyro-partitions resolve`."""
 
 import argparse
-from pathlib import Path
 
+from numpyro_partitions._src.command import flags
+from numpyro_partitions._src.command.flags import Commands, Flags, add_file, add_list
 from numpyro_partitions._src.linkage import options
 
 _DESCRIPTION = """\
@@ -19,21 +20,15 @@ examples:
 COLS is a comma-separated list of columns. Rows are numbered from 1, not counting
 the header, and on through the files in the order given."""
 
-Group = argparse._ArgumentGroup
 
-
-def add_resolve(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    parser = commands.add_parser(
-        "resolve",
-        help="find the records that describe the same person or thing",
-        usage="%(prog)s [FILE ...] [--out FILE] [options]",
-        description=_DESCRIPTION,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+def add_parser(commands: Commands) -> None:
+    summary = "find the records that describe the same person or thing"
+    usage = "[FILE ...] [--out FILE] [options]"
+    parser = flags.add_command(commands, "resolve", summary, _DESCRIPTION, usage)
     parser.add_argument(
         "files",
         nargs="*",
-        type=_path,
+        type=flags.path,
         metavar="FILE",
         help="CSV, TSV, Excel or Parquet; the columns of several are matched by name",
     )
@@ -41,48 +36,36 @@ def add_resolve(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     _add_columns(parser.add_argument_group("columns"))
     _add_knowledge(parser.add_argument_group("what you know"))
     _add_model(parser.add_argument_group("model and sampling"))
-    _add_reading(parser.add_argument_group("files that are ambiguous"))
+    flags.add_reading(parser)
 
 
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    """Nothing, since `Settings` and `Roles` check themselves for `linkage.resolve` too."""
 
 
 def _comparisons(text: str) -> list[tuple[str, str]]:
-    parts = [item.rpartition("=") for item in _names(text)]
+    parts = [item.rpartition("=") for item in flags.names(text)]
     if not all(equals and kind for _, equals, kind in parts):
         raise argparse.ArgumentTypeError(f"write COL=KIND, such as born=date, not {text!r}")
     return [(column.strip(), kind.strip().lower()) for column, _, kind in parts]
 
 
-def _add_file(group: Group, flag: str, help: str, metavar: str = "FILE") -> None:
-    group.add_argument(flag, type=_path, metavar=metavar, help=help)
-
-
-def _add_list(group: Group, flag: str, help: str, metavar: str = "COLS") -> None:
-    group.add_argument(flag, type=_names, action="extend", default=[], metavar=metavar, help=help)
-
-
-def _add_count(group: Group, flag: str, help: str, default: int | None = None) -> None:
+def _add_count(group: Flags, flag: str, help: str, default: int | None = None) -> None:
     shown = "" if default is None else f" (default: {default})"
     group.add_argument(flag, type=int, default=default, metavar="N", help=help + shown)
 
 
-def _add_outputs(group: Group) -> None:
-    _add_file(group, "--out", "the rows, in order, each with a cluster and a confidence")
-    _add_file(group, "--report", "a page with the evidence and the doubtful entities", "FILE.html")
-    _add_file(group, "--entities", "each entity's most representative values")
-    _add_file(group, "--review", "the pairs whose answers would help most")
+def _add_outputs(group: Flags) -> None:
+    add_file(group, "--out", "the rows, in order, each with a cluster and a confidence")
+    add_file(group, "--report", "a page with the evidence and the doubtful entities", "FILE.html")
+    add_file(group, "--entities", "each entity's most representative values")
+    add_file(group, "--review", "the pairs whose answers would help most")
     _add_count(group, "--review-size", "the most pairs to review", options.DEFAULT_REVIEW_SIZE)
-    _add_file(group, "--plot", "the posterior of the cluster sizes", "FILE.png")
+    add_file(group, "--plot", "the posterior of the cluster sizes", "FILE.png")
 
 
-def _add_columns(group: Group) -> None:
-    _add_list(group, "--ignore", "columns not to compare")
+def _add_columns(group: Flags) -> None:
+    add_list(group, "--ignore", "columns not to compare")
     group.add_argument(
         "--compare",
         type=_comparisons,
@@ -92,34 +75,34 @@ def _add_columns(group: Group) -> None:
         help="compare a column as name, text, date, code, number or category; by default its "
         "cells decide",
     )
-    _add_list(group, "--text", "the same as --compare COL=text for each")
-    _add_list(group, "--categorical", "the same as --compare COL=category for each")
-    _add_list(group, "--missing", "texts that mean an empty cell, such as NA,n/a", "TEXTS")
+    add_list(group, "--text", "the same as --compare COL=text for each")
+    add_list(group, "--categorical", "the same as --compare COL=category for each")
+    add_list(group, "--missing", "texts that mean an empty cell, such as NA,n/a", "TEXTS")
     group.add_argument("--truth", metavar="COL", help="true entities, used only for scores")
 
 
-def _add_knowledge(group: Group) -> None:
+def _add_knowledge(group: Flags) -> None:
     group.add_argument(
         "--one-per-file", action="store_true", help="no file has duplicates of its own"
     )
     group.add_argument(
         "--source", metavar="COL", help="an entity has at most one record from each source"
     )
-    _add_list(group, "--block", "an entity's records agree on these")
+    add_list(group, "--block", "an entity's records agree on these")
     group.add_argument(
         "--answers",
-        type=_path,
+        type=flags.path,
         action="append",
         default=[],
         metavar="FILE",
         help="a --review file with yes or no in its match column; repeat it for each round",
     )
-    _add_file(group, "--matches", "pairs of rows, in columns first and second, known to match")
-    _add_file(group, "--non-matches", "pairs known not to")
-    _add_file(group, "--start", "an earlier --out, from before records were added")
+    add_file(group, "--matches", "pairs of rows, in columns first and second, known to match")
+    add_file(group, "--non-matches", "pairs known not to")
+    add_file(group, "--start", "an earlier --out, from before records were added")
 
 
-def _add_model(group: Group) -> None:
+def _add_model(group: Flags) -> None:
     group.add_argument(
         "--model",
         choices=options.MODELS,
@@ -137,7 +120,7 @@ def _add_model(group: Group) -> None:
     _add_count(group, "--samples", "draws to keep from each chain")
     _add_count(group, "--chains", "independent chains", options.DEFAULT_CHAINS)
     _add_count(group, "--seed", "the same seed gives the same result", 0)
-    _add_file(group, "--checkpoint", "save here each minute, and resume from here")
+    add_file(group, "--checkpoint", "save here each minute, and resume from here")
     only = "with --model distortion, "
     group.add_argument(
         "--max-distortion", type=float, metavar="P", help=only + "a bound for each column"
@@ -148,13 +131,6 @@ def _add_model(group: Group) -> None:
         action="store_true",
         help=only + "keep no compiled code on disk; the other model keeps none",
     )
-
-
-def _add_reading(group: Group) -> None:
-    group.add_argument("--encoding", metavar="NAME", help="such as cp1250")
-    group.add_argument("--separator", metavar="CHAR", help="the character between cells")
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
-    group.add_argument("--header", type=int, metavar="LINE", help="the line of the column names")
 
 
 def read_settings(args: argparse.Namespace) -> options.Settings:
@@ -192,4 +168,4 @@ def read_roles(args: argparse.Namespace) -> options.Roles:
 
 
 def read_reading(args: argparse.Namespace) -> options.Reading:
-    return options.Reading(args.encoding, args.separator, args.sheet, args.header)
+    return options.Reading(**flags.reading(args))

@@ -1,0 +1,54 @@
+"""Matching pandas input by its labels, since two Series on the same items may differ in order."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+
+def labels_of(values: object) -> pd.Index | None:
+    """The index of a Series or a frame, and None for any other input."""
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def order_by_labels(
+    given: pd.Index | None, wanted: pd.Index | None, what: str
+) -> np.ndarray | None:
+    """Where each `wanted` label is among those `given`, or None to match by position.
+
+    Positions decide if a side has no labels or repeats one. They also decide if the labels differ
+    and the lengths agree, with a warning unless one side is only numbered from 0.
+
+    :param what: the input that has the `given` labels, for messages.
+    """
+    if given is None or wanted is None or given.equals(wanted):
+        return None
+    if not (given.is_unique and wanted.is_unique):
+        return None
+    positions = given.get_indexer(wanted)
+    if (positions < 0).all():  # a file's names are text, where a frame's may be numbers
+        positions = _as_text(given).get_indexer(_as_text(wanted))
+    is_numbered = _is_default(given) or _is_default(wanted)
+    is_same_length = len(given) == len(wanted)
+    if (positions >= 0).all() and (is_same_length or not _is_default(wanted)):
+        return positions
+    if is_numbered:
+        return None
+    absent = wanted[positions < 0].tolist()[0]
+    if not is_same_length:
+        raise ValueError(f"{what} has no entry with the label {absent!r}. Add one.")
+    warnings.warn(
+        f"{what} has no entry with the label {absent!r}, so it is matched by position. Give it "
+        "the same labels, or pass `.to_numpy()` if its order is right.",
+        stacklevel=3,
+    )
+    return None
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    texts = pd.Index(list(map(str, labels)), dtype=object)
+    return texts if texts.is_unique else labels
+
+
+def _is_default(labels: pd.Index) -> bool:
+    return labels.equals(pd.RangeIndex(len(labels)))

@@ -1,0 +1,1 @@
+"""What the subcommands of `numpyro-partitions` share: flags, and how they report."""
