@@ -42,7 +42,8 @@ class FitResult:
     with that sign, and NaN if the limit leaves it undetermined. Its standard error is NaN. The
     other coefficients and ``log_likelihood`` are those of the limit.
 
-    A fit usually holds functions that cannot be pickled. Store its `summary()` and `cov` instead.
+    A fit can be pickled, with its ``model`` and its `bootstrap`. A term or a penalty of your own
+    must then be a function at the top level of a module, since `pickle` refuses a lambda.
 
     >>> fit = FitResult(["rate"], np.array([0.5]), np.array([[0.04]]), -10.0, num_observations=20)
     >>> fit.aic, fit.se
@@ -83,7 +84,13 @@ class FitResult:
     #: A doubt about the fitted model, such as degeneracy.
     caution: str | None = None
     #: What to do if the search did not converge.
-    remedy: str = "Remove terms that the data say little about, or add a penalty or a prior."
+    remedy: str = "Remove terms that the data say little about, or add a penalty."
+    #: The names of the parameters that are probabilities or rates. Zero is an end of their range,
+    #: so they get no test against it.
+    bounded: tuple[str, ...] = ()
+    #: From a number of standard errors, it gives the ends [2, names] of intervals that stay in each
+    #: parameter's range. With None, intervals are symmetric.
+    interval: Callable[[float], np.ndarray] | None = None
 
     @property
     def se(self) -> np.ndarray:
@@ -117,15 +124,23 @@ class FitResult:
         return float(np.log(self.num_observations)) * self.df - 2 * self.log_likelihood
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, Wald intervals and two-sided p-values."""
+        """Estimates, standard errors, Wald intervals and two-sided p-values.
+
+        The interval of a probability or a rate stays in its range, and its z and p are NaN.
+        """
         check_level(level)
-        margin = scipy.stats.norm.isf((1 - level) / 2) * self.se
-        z = self.coef / self.se
+        num_errors = scipy.stats.norm.isf((1 - level) / 2)
+        if self.interval is None:
+            lower, upper = self.coef - num_errors * self.se, self.coef + num_errors * self.se
+        else:
+            lower, upper = self.interval(num_errors)
+        is_bounded = [name in self.bounded for name in self.names]
+        z = self.coef / np.where(is_bounded, np.nan, self.se)
         columns = {
             "coef": self.coef,
             "se": self.se,
-            "lower": self.coef - margin,
-            "upper": self.coef + margin,
+            "lower": lower,
+            "upper": upper,
             "z": z,
             "p": 2 * scipy.stats.norm.sf(abs(z)),
         }
@@ -180,11 +195,14 @@ class FitResult:
         return (
             "The MLE does not exist: the data are as extreme as possible along the direction "
             f"({', '.join(moving)}). The results are those of the limit. For finite estimates, "
-            "remove a term, or add a penalty or a prior."
+            "remove a term, or add a penalty."
         )
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(
+        summary = self.summary()
+        if len(self.bounded) == len(self.names):
+            summary = summary.drop(columns=["z", "p"])
+        table = summary.to_string(
             float_format="{:.4f}".format, formatters={"z": "{:.2f}".format, "p": "{:.2g}".format}
         )
         error = f" +/- {self.log_likelihood_se:.3f}" if self.log_likelihood_se else ""

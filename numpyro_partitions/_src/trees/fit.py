@@ -2,11 +2,11 @@
 
 The search runs in the unconstrained coordinates `u` of `ParameterSpace`, in which a probability is
 proportional to sin(u)^2 and a rate to u^2. A point's *height* is its log-likelihood plus its log
-prior.
+prior, from which any penalty is subtracted.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 import warnings
 
@@ -16,8 +16,9 @@ import numpy as np
 from numpyro.distributions import Distribution
 import scipy  # its submodules are slow to load, and so load on first use
 
+from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.mle.fit_result import FitResult, FitWarning
-from numpyro_partitions._src.mle.penalized_fit import LONGEST_LAST_STEP, is_curved
+from numpyro_partitions._src.mle.penalized_fit import LONGEST_LAST_STEP, Penalty, is_curved
 from numpyro_partitions._src.mle.table_fit import resampled
 from numpyro_partitions._src.trees.fit_parameters import ParameterSpace, parameter_space
 from numpyro_partitions._src.trees.forest import UNKNOWN, Forest
@@ -35,6 +36,7 @@ _LEAST_CURVATURE = 1e-6
 _ON_BOUNDARY = 1e-8  # an estimate this close to an end of its range is put there
 # The boundary is a stationary point in u, so a refit must start this far from it.
 _NUDGE = 0.05
+REMEDY = "Fix the parameters that the data say little about, or add a prior or a penalty."
 
 
 class _Point(NamedTuple):
@@ -53,34 +55,41 @@ def fit_trees(
     terms: Sequence[Term] | None = None,
     *,
     prior: Mapping[str, Distribution] | None = None,
+    penalty: Penalty | ArrayInput | None = None,
     fixed: Mapping[str, float] | None = None,
     rates: bool = False,
     max_offspring: int | None = None,
     start: Mapping[str, float] | None = None,
     num_starts: int = 20,
 ) -> FitResult:
-    """Fit one `TreeAnnotations`, or with ``terms`` one `JointTreeAnnotations`, to all the trees.
+    r"""Fit one `TreeAnnotations`, or with ``terms`` one `JointTreeAnnotations`, to all the trees.
 
     SciPy's BFGS runs in float64 from several starts. The best maximum is kept, and
-    ``diagnostics["maxima"]`` lists the log-likelihood, plus any log prior, that each start reached.
-    ``model`` is the fitted distribution.
+    ``diagnostics["maxima"]`` lists the log-likelihood, plus any log prior and less any penalty,
+    that each start reached. ``model`` is the fitted distribution.
 
     Free mislabelling probabilities are at most 1/2. That rules out the model's mirror image, in
     which "present" and "absent" are exchanged in all true states and the likelihood is the same.
     Gain and loss at an event that no tree has are held at zero, unless they have a prior. Estimates
-    on a boundary have no standard error, and a `FitWarning` names them. Without a prior, it also
-    says if the annotations are all 1 or all 0.
+    on a boundary have a one-sided interval but no standard error, and a `FitWarning` names them.
+    Without a prior or a penalty, it also says if the annotations are all 1 or all 0.
 
     :param prior: for the posterior mode, NumPyro distributions by argument, as in
         ``{"gain": Beta(np.array([9, 2]), np.array([2, 9])), "root": Beta(2, 9)}``.
+    :param penalty: a strength :math:`\lambda`, or one per parameter, for the ridge penalty
+        :math:`\sum_j \lambda_j \theta_j^2 / 2`; or any smooth JAX function of the vector
+        :math:`\theta`. It holds each term's coefficient, the log odds of each probability (of twice
+        a mislabelling probability), and the log of each rate per mean branch length. It has 0 for
+        a parameter that is held at an end of its range.
     :param fixed: values to hold, by the result's names, as in ``{"mislabel.false_absent": 0}``.
     :param start: values by name, to climb from that one point to the nearest maximum.
     """
     check_forest(forest)
     if not (count := int(np.sum(forest.annotations != UNKNOWN))):
         raise ValueError("No leaf is annotated, so there is nothing to fit. See `read_trees`.")
+    held = {} if fixed is None else fixed
     with jax.enable_x64():
-        space = parameter_space(forest, terms, prior or {}, fixed or {}, rates, max_offspring)
+        space = parameter_space(forest, terms, prior or {}, penalty, held, rates, max_offspring)
         fit = _solve(_Objective(space, count), space.starts(start, num_starts))
     if message := fit.problem():
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -94,6 +103,14 @@ class _Objective:
         self.space = space
         self.num_annotations = num_annotations
 
+    def __reduce__(self) -> tuple[type, tuple[ParameterSpace, int]]:
+        """Compiled code cannot be pickled, so a copy compiles its own."""
+        return _Objective, (self.space, self.num_annotations)
+
+    @cached_property
+    def _evaluate(self) -> Callable[[np.ndarray, np.ndarray], jax.Array]:
+        space = self.space
+
         def evaluate(u: jax.Array, weights: jax.Array) -> jax.Array:
             likelihood, gradient = jax.value_and_grad(lambda u: weights @ space.pointwise(u))(u)
             slope = jax.grad(lambda u: space.values(u).sum())(u)
@@ -102,7 +119,7 @@ class _Objective:
             parts = likelihood, prior, gradient, prior_gradient, slope, space.values(u)
             return jnp.hstack(parts)
 
-        self._evaluate = jax.jit(evaluate)
+        return jax.jit(evaluate)
 
     def climb(self, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The maximum that BFGS reaches, with a weight for each tree."""
@@ -168,7 +185,9 @@ def _solve(objective: _Objective, starts: np.ndarray) -> FitResult:
     cov[np.ix_(space.free, space.free)] = point.slope[:, None] * inverse * point.slope
     values, on_boundary = _snap_to_boundary(space, point.values)
     cov[on_boundary] = cov[:, on_boundary] = np.nan
-    one_sided = None if space.prior else _one_sided(forest)
+    errors_in_u = np.full(len(names), np.nan)
+    errors_in_u[space.free] = np.sqrt(np.diag(inverse))
+    one_sided = None if space.is_penalized else _one_sided(forest)
     refit_start = u + np.where(on_boundary[space.free], _NUDGE, 0.0)
     return FitResult(
         space.names,
@@ -177,7 +196,7 @@ def _solve(objective: _Objective, starts: np.ndarray) -> FitResult:
         float(point.log_likelihood),
         count,
         converged,
-        effective_df=float(np.trace(inverse @ information)) if space.prior else None,
+        effective_df=float(np.trace(inverse @ information)) if space.is_penalized else None,
         diagnostics={"log_prior": float(point.log_prior), "maxima": np.sort(heights)[::-1]},
         data=forest.annotations,
         model=space.build(**space.split(values)),
@@ -185,7 +204,9 @@ def _solve(objective: _Objective, starts: np.ndarray) -> FitResult:
         fixed=tuple(names[~space.is_free].tolist()),
         # Without convergence, `one_sided` is told as the remedy instead.
         caution=_caution(one_sided if converged else None, names[on_boundary].tolist()),
-        remedy=one_sided or "Fix the parameters that the data say little about, or add a prior.",
+        remedy=one_sided or REMEDY,
+        bounded=tuple(names[~space.is_coef].tolist()),
+        interval=partial(space.interval, values, np.sqrt(np.diag(cov)), errors_in_u),
     )
 
 
@@ -216,7 +237,7 @@ def _caution(one_sided: str | None, on_boundary: list[str]) -> str | None:
     if on_boundary:
         cautions.append(
             f"On the boundary, so with no standard error: {', '.join(on_boundary)}. "
-            "For intervals, use a prior and NUTS."
+            "Their intervals are one-sided and rough. A penalty keeps estimates off the boundary."
         )
     return " ".join(cautions) or None
 
@@ -227,6 +248,6 @@ def _one_sided(forest: Forest) -> str | None:
         if not np.any(forest.annotations == state):
             return (
                 f"No annotation is {state}, so a function that is present {place} fits best. "
-                f"Add {kind} annotations, or a prior."
+                f"Add {kind} annotations, or a prior or a penalty."
             )
     return None

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
+import pandas as pd
 
+from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
 from numpyro_partitions._src.base.checks import check_count
-from numpyro_partitions._src.base.types import NumpyOrJax
+from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
+from numpyro_partitions._src.mle.penalized_fit import Penalty, _ridge
 from numpyro_partitions._src.trees.distribution import (
     MISLABELS,
     JointTreeAnnotations,
@@ -28,6 +31,9 @@ _LARGEST_MISLABEL = 0.5
 _RANDOM_STARTS = (0.1, 1.4)
 _FIRST_START = 0.3
 _COEF_START = -2.0  # the first start of a coefficient; its random starts are multiplied by this
+# Just inside the boundary the likelihood is far from quadratic in u, and an interval there would
+# cover most of the range. So neither side may be more than this many times as long as Wald's.
+_LONGEST_REACH = 2
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,11 @@ class ParameterSpace:
     is_coef: np.ndarray
     fixed: np.ndarray  # NaN where free
     prior: Mapping[str, Distribution]
+    penalty: Penalty | ArrayInput | None
+
+    @property
+    def is_penalized(self) -> bool:
+        return bool(self.prior) or self.penalty is not None
 
     @property
     def is_free(self) -> np.ndarray:
@@ -76,15 +87,51 @@ class ParameterSpace:
         return self.build(**self.split(self.values(u))).log_prob(self.forest.annotations)
 
     def log_prior(self, u: jax.Array) -> jax.Array:
-        """The log prior density on the scale of the parameters, so with no Jacobian for u."""
+        """The log prior density, less the penalty.
+
+        The density is that of the parameters, so it has no Jacobian for u.
+        """
         values, is_free = self.split(self.values(u)), self.split(self.is_free)
         total = jnp.zeros(())
         for name, prior in self.prior.items():
+            # It may have been made in float32.
+            prior = jax.tree.map(lambda x: jnp.asarray(x, float), prior)
             density = prior.log_prob(values[name])
             if not prior.event_shape:  # entries are independent, so the fixed ones drop out
                 density = jnp.where(is_free[name], density, 0.0)
             total += jnp.sum(density)
+        if self.penalty is not None:
+            function = self.penalty if callable(self.penalty) else _ridge(self.penalty, self.names)
+            total -= function(self._unbounded(u))
         return total
+
+    def _unbounded(self, u: jax.Array) -> jax.Array:
+        """What a penalty acts on: coefficients, log odds of probabilities and logs of rates."""
+        share = self.values(u) / self.scale
+        is_inside = (share > 0) & ((share < 1) | ~self.is_probability)
+        # A value that is held at an end of its range would make any penalty infinite.
+        is_left_out = self.is_coef | (~self.is_free & ~is_inside)
+        safe = jnp.where(is_left_out, 0.5, share)
+        log_rest = jnp.log1p(-jnp.where(self.is_probability, safe, 0.0))
+        unbounded = jnp.where(is_left_out, 0.0, jnp.log(safe) - log_rest)
+        return jnp.where(self.is_coef, share, unbounded)
+
+    def interval(
+        self, values: np.ndarray, errors: np.ndarray, errors_in_u: np.ndarray, num_errors: float
+    ) -> np.ndarray:
+        """Wald intervals in `u`, as values [2, names], from standard errors on both scales.
+
+        On the boundary, such an interval approximates that of the likelihood ratio.
+        """
+        share = values / self.scale
+        root = np.sqrt(np.abs(share))
+        u = np.where(self.is_probability, np.arcsin(np.minimum(root, 1)), root)
+        margins = num_errors * np.array([-errors_in_u, errors_in_u])
+        ends = np.clip(u + margins, 0, np.where(self.is_probability, np.pi / 2, np.inf))
+        nonnegative = np.where(self.is_probability, np.sin(ends), ends) ** 2
+        ends = self.scale * np.where(self.is_coef, share + margins, nonnegative)
+        reach = np.nan_to_num(_LONGEST_REACH * num_errors * errors, nan=np.inf)
+        return np.clip(ends, values - reach, values + reach)
 
     def starts(self, given: Mapping[str, float] | None, count: int) -> np.ndarray:
         """Rows of `u`: `count` of them, or one that has the given values."""
@@ -119,6 +166,7 @@ def parameter_space(
     forest: Forest,
     terms: Sequence[Term] | None,
     prior: Mapping[str, Distribution],
+    penalty: Penalty | ArrayInput | None,
     fixed: Mapping[str, float],
     rates: bool,
     max_offspring: int | None,
@@ -138,6 +186,8 @@ def parameter_space(
     names = [name for own in entries.values() for name in own]
     sizes = {argument: len(own) for argument, own in entries.items()}
 
+    if isinstance(fixed, pd.Series):
+        fixed = fixed.to_dict()
     _check_keys("fixed", fixed, names)
     _check_prior(prior, sizes)
     if terms is None:
@@ -152,10 +202,16 @@ def parameter_space(
     scale = np.where(argument == "mislabel", _LARGEST_MISLABEL, 1.0)
     if rates and (typical_length := forest.nodes["length"].mean()) > 0:
         scale[is_rate] = 1 / typical_length
-    # It may have been made in float32.
-    prior = jax.tree.map(lambda x: jnp.asarray(x, float), dict(prior))
+    # NumPy's arrays keep their precision when they are pickled.
+    prior = jax.tree.map(np.asarray, dict(prior))
+    if (order := order_by_labels(labels_of(penalty), pd.Index(names), "`penalty`")) is not None:
+        penalty = np.asarray(penalty)[order]
+    if not (penalty is None or callable(penalty)):
+        _ridge(penalty, names)  # checks it before anything is compiled
     is_probability = ~is_coef & ~is_rate
-    space = ParameterSpace(forest, build, sizes, names, scale, is_probability, is_coef, held, prior)
+    space = ParameterSpace(
+        forest, build, sizes, names, scale, is_probability, is_coef, held, prior, penalty
+    )
     space.build(**space.split(np.nan_to_num(held)))  # checks the fixed values
     return space
 
