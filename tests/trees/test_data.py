@@ -88,11 +88,12 @@ def test_bad_trees(text, message):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (b"#NEXUS\nbegin trees;", "NEXUS"),
+        (b"#NEXUS\nbegin trees;", "holds no tree"),
+        (b"<phyloxml>", "it is XML"),
         (b"tree,leaf\n", "starts with"),
         (gzip.compress(TWO.encode(), mtime=0)[:-9], "Cannot read t.nwk"),
     ],
-    ids=["nexus", "table", "truncated"],
+    ids=["nexus", "xml", "table", "truncated"],
 )
 def test_other_files(tmp_path, data, message):
     (tmp_path / "t.nwk").write_bytes(data)

@@ -1,40 +1,29 @@
-"""A table of annotations, checked row by row and joined to the leaves of trees.
+"""Annotations joined to the leaves that they name."""
 
-An annotation says whether one gene, a leaf of a tree, has one biological function.
-"""
-
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
 import difflib
-import re
 from typing import NamedTuple
-import unicodedata
 
 import numpy as np
-import pandas as pd
 
-from numpyro_partitions._src.tables.columns import as_text, find_column
-from numpyro_partitions._src.trees.forest import UNKNOWN, Forest, Tree, first_names
+from numpyro_partitions._src.tables.categories import category_key, find_names
+from numpyro_partitions._src.trees.annotation_table import Annotation
+from numpyro_partitions._src.trees.forest import UNKNOWN, Forest, first_names
+from numpyro_partitions._src.trees.tree_file import FileTree
 
-_STATES = dict.fromkeys(["1", "true", "yes", "present"], 1)
-_STATES |= dict.fromkeys(["0", "false", "no", "absent"], 0)
-# The R package aphylo writes 9 for unknown.
-_STATES |= dict.fromkeys(["", "-1", "9", "na", "n/a", "nan", "?"], UNKNOWN)
 _NAMING = (
-    "A tree is named by its root's tag, as in (a,b)[&&NHX:FAM=kinase]; else by its file, if that "
-    "holds one tree; else by its root's label, as in (a,b)kinase; else by its position from 1. "
-    "Name the trees, or use their present names in the annotations."
+    "A tree is named by its root's tag, as in (a,b)[&&NHX:FAM=kinase]; else by its name in NEXUS; "
+    "else by its file, if that holds one tree; else by its root's label, as in (a,b)kinase; else "
+    "by its position from 1. Name the trees, or use their present names in the annotations."
 )
-# The end of a whole number that was written as 1.0, 1,00 or 1e+00.
-_ZERO_DECIMALS = re.compile(r"(?<=\d)([.,]0{1,2})?(e\+?0+)?$")
 
 
-class Annotation(NamedTuple):
-    """One row of the table, as text."""
-
+class _Leaf(NamedTuple):
     tree: str
-    function: str
-    leaf: str
-    state: str
+    place: int  # among the leaves of its tree
+    label: str
+    species: str  # as `_species_key` gives it
 
 
 class _Recorded(NamedTuple):
@@ -42,111 +31,140 @@ class _Recorded(NamedTuple):
     row: int  # the first row of the table that gave this state, counted from 1
 
 
-def normal_text(text: str) -> str:
-    """The text in a standard spelling, so that names in a tree and in a table compare equal."""
-    return unicodedata.normalize("NFC", text.strip())
-
-
-def annotation_rows(
-    table: pd.DataFrame, tree: str, function: str | None, leaf: str, state: str
-) -> list[Annotation]:
-    """The table's rows, from the names that the user gave for its columns."""
-    tree = _column(table, tree, "tree")
-    leaf = _column(table, leaf, "leaf")
-    state = _column(table, state, "state")
-    function = function or _function_column(table, [tree, leaf, state])
-    if function is None:  # with no such column, all rows are about one function
-        function = "function"
-        table = table.assign(function="function")
-    function = find_column(table, function)
-    cells = table[[tree, function, leaf, state]].astype(object).map(_cell_text)
-    for name in (tree, function, leaf):
-        if (empty := (cells[name] == "").to_numpy()).any():
-            raise ValueError(f"Row {empty.argmax() + 1} of the annotations has no {name}.")
-    return [Annotation(*row) for row in cells.itertuples(index=False)]
-
-
-def annotated_forest(trees: dict[str, Tree], annotations: Iterable[Annotation]) -> Forest:
+def annotated_forest(trees: dict[str, FileTree], annotations: list[Annotation]) -> Forest:
     """One entry for each pair of a tree and a function, in the order of the annotations."""
-    places: dict[str, dict[str, int]] = {}  # for each tree, each leaf's position among its leaves
     entries: dict[tuple[str, str], dict[int, _Recorded]] = {}
-    for row, annotation in enumerate(annotations, 1):
-        name, function, leaf, _ = annotation
-        if name not in places:
-            places[name] = _leaf_places(trees, annotation, row)
-        if leaf not in places[name]:
-            raise ValueError(
-                f"Row {row} of the annotations names leaf {leaf!r}, but tree {name!r} has no such "
-                f"leaf. {_hint(leaf, places[name])}"
-            )
-        state = _state(annotation, row)
-        entry = entries.setdefault((name, function), {})
-        if state == UNKNOWN:
+    rows = zip(annotations, _named_leaves(trees, annotations), strict=True)
+    for row, (annotation, leaf) in enumerate(rows, 1):
+        entry = entries.setdefault((leaf.tree, annotation.function), {})
+        if annotation.state == UNKNOWN:
             continue
-        first = entry.setdefault(places[name][leaf], _Recorded(state, row))
-        if first.state != state:
+        first = entry.setdefault(leaf.place, _Recorded(annotation.state, row))
+        if first.state != annotation.state:
             raise ValueError(
                 f"Rows {first.row} and {row} of the annotations contradict each other: leaf "
-                f"{leaf!r} of tree {name!r} both has and lacks {function!r}. Remove one."
+                f"{leaf.label!r} of tree {leaf.tree!r} both has and lacks "
+                f"{annotation.function!r}. Remove one."
             )
 
-    most_leaves = max(len(trees[name].leaves) for name in places)
+    most_leaves = max(len(trees[name].species) for name, _ in entries)
     values = np.full((len(entries), most_leaves), UNKNOWN, np.int8)
     for line, entry in zip(values, entries.values(), strict=True):
         line[list(entry)] = [recorded.state for recorded in entry.values()]
     functions = [function for _, function in entries]
-    return Forest([trees[name] for name, _ in entries], functions, values)
+    return Forest([trees[name].tree for name, _ in entries], functions, values)
 
 
-def _leaf_places(trees: dict[str, Tree], annotation: Annotation, row: int) -> dict[str, int]:
-    if annotation.tree not in trees:
+def _named_leaves(trees: dict[str, FileTree], annotations: list[Annotation]) -> list[_Leaf]:
+    """The leaf that each row means."""
+    rows_by_tree: dict[str, list[int]] = {}
+    for row, name in enumerate(_tree_names(trees, annotations)):
+        rows_by_tree.setdefault(name, []).append(row)
+    found: dict[int, _Leaf] = {}
+    for name, rows in rows_by_tree.items():
+        searched = [trees[name]] if name else list(trees.values())
+        index = _LeafIndex(searched, [annotations[row] for row in rows])
+        found |= {row: index.find(annotations[row], row + 1) for row in rows}
+    return [found[row] for row in range(len(annotations))]
+
+
+def _tree_names(trees: dict[str, FileTree], annotations: list[Annotation]) -> list[str]:
+    """The name of each row's tree, or "" if the table has no column of trees."""
+    if not annotations[0].tree:
+        return [""] * len(annotations)
+    counts = Counter(other for own in trees.values() for other in set(own.other_names))
+    meant = {x: name for name, own in trees.items() for x in own.other_names if counts[x] == 1}
+    meant |= {name: name for name in trees}
+    positions = find_names([row.tree for row in annotations], meant, "the names of the trees")
+    if (positions < 0).any():
+        row = int(np.argmax(positions < 0))
+        annotation = annotations[row]
         # A tree that is named by its position is never suggested, as a like number means nothing.
         hint = _hint(annotation.tree, (name for name in trees if not name.isdigit()), _NAMING)
         raise ValueError(
-            f"Row {row} of the annotations puts leaf {annotation.leaf!r} in tree "
+            f"Row {row + 1} of the annotations puts leaf {annotation.leaf!r} in tree "
             f"{annotation.tree!r}, but the trees are {first_names(list(trees))}. {hint}"
         )
-    tree = trees[annotation.tree]
-    return {label: place for place, label in enumerate(tree.labels[tree.leaves])}
+    return np.array(list(meant.values()), object)[positions].tolist()
 
 
-def _state(annotation: Annotation, row: int) -> int:
-    state = _STATES.get(_ZERO_DECIMALS.sub("", annotation.state.casefold()))
-    if state is None:
+class _LeafIndex:
+    """The leaves of some trees, by each name that the given annotations use for them."""
+
+    def __init__(self, trees: list[FileTree], annotations: list[Annotation]) -> None:
+        self.trees = trees
+        self.by_name: dict[str, list[_Leaf]] = {}
+        for leaf, _ in self._leaves():
+            self.by_name.setdefault(leaf.label, []).append(leaf)
+        self.species = {leaf.species for own in self.by_name.values() for leaf in own} - {""}
+        wanted = list(dict.fromkeys(annotation.leaf for annotation in annotations))
+        if not all(name in self.by_name for name in wanted):
+            self._add_other_names(wanted)
+
+    def _leaves(self) -> Iterator[tuple[_Leaf, str]]:
+        """Each leaf, and its short label."""
+        for own in self.trees:
+            keys = {species: _species_key(species) for species in set(own.species)}
+            labels = own.tree.labels[own.tree.leaves]
+            for place, (label, species) in enumerate(zip(labels, own.species, strict=True)):
+                yield _Leaf(own.tree.name, place, label, keys[species]), own.short_labels[place]
+
+    def _add_other_names(self, wanted: list[str]) -> None:
+        labels = set(self.by_name)
+        for leaf, short_label in self._leaves():
+            for name in _other_names(leaf.label, short_label) - labels:
+                self.by_name.setdefault(name, []).append(leaf)
+        known = list(self.by_name)
+        positions = find_names(wanted, known, "the names of the leaves")
+        for name, position in zip(wanted, positions, strict=True):
+            if position >= 0:
+                self.by_name[name] = self.by_name[known[position]]
+
+    def find(self, annotation: Annotation, row: int) -> _Leaf:
+        name = annotation.leaf
+        start = f"Row {row} of the annotations names leaf {name!r}"
+        if name not in self.by_name:
+            lacking = "no tree has such a leaf"
+            if len(self.trees) == 1:
+                lacking = f"tree {self.trees[0].tree.name!r} has no such leaf"
+            raise ValueError(f"{start}, but {lacking}. {_hint(name, self.by_name)}")
+        leaves = self.by_name[name]
+        # A table may spell species in a way of its own, which then says nothing.
+        if (species := _species_key(annotation.species)) in self.species:
+            of_species = [leaf for leaf in leaves if leaf.species == species]
+            leaves = of_species or [leaf for leaf in leaves if not leaf.species]
+        if not leaves:
+            raise ValueError(
+                f"{start} of the species {annotation.species!r}, but that leaf is of another. "
+                "Correct or remove that row."
+            )
+        if len(leaves) == 1:
+            return leaves[0]
+        if len(trees := list(dict.fromkeys(leaf.tree for leaf in leaves))) > 1:
+            raise ValueError(
+                f"{start}, which is in the trees {first_names(trees)}. Add a column 'tree', or "
+                "name yours with `tree=` (--tree in the command)."
+            )
         raise ValueError(
-            f"Row {row} of the annotations gives leaf {annotation.leaf!r} of tree "
-            f"{annotation.tree!r} the state {annotation.state!r}. Use 1 for present, 0 for absent, "
-            "or an empty cell."
+            f"{start}, which in tree {trees[0]!r} may be "
+            f"{first_names([leaf.label for leaf in leaves])}. Use one of those names, or add a "
+            "column 'species' that is spelt as in the tree."
         )
-    return state
 
 
-def _cell_text(cell: object) -> str:
-    return "" if pd.isna(cell) else normal_text(as_text(cell))
+def _other_names(label: str, short_label: str) -> set[str]:
+    # Newick and NEXUS write a space as an underscore.
+    names = {short_label, label.replace("_", " "), label.replace(" ", "_")}
+    for part in label.split("|")[1:]:  # of a long identifier, such as UniProtKB=P07327
+        database, equals, accession = part.partition("=")
+        if equals:
+            accession = accession.replace("=", ":")  # PANTHER writes MGI:87921 as MGI=87921
+            names |= {part, accession, f"{database}:{accession}"}
+    return names
 
 
-def _column(table: pd.DataFrame, name: str, keyword: str) -> str:
-    try:
-        return find_column(table, name)
-    except ValueError as error:
-        content = {"tree": "tree names", "leaf": "gene names", "state": "states"}[keyword]
-        raise ValueError(
-            f"{error} Rename the column of {content} to {name!r}, or in Python pass `{keyword}=`."
-        ) from None
-
-
-def _function_column(table: pd.DataFrame, used: list[str]) -> str | None:
-    for name in ("function", "go_term"):
-        for column in table:
-            if str(column).casefold().replace(" ", "_") == name:
-                return str(column)
-    # To pool the functions of a column that we did not recognise would be a silent misreading.
-    if others := [column for column in table if column not in used and column != ""]:
-        raise ValueError(
-            f"Which of the columns {others} names the function? Call it 'function', or pass "
-            "`function=`. If there is just one function, remove these columns."
-        )
-    return None
+def _species_key(species: str) -> str:
+    return category_key(species.replace("_", " "))
 
 
 def _hint(name: str, known: Iterable[str], cure: str = "Correct or remove that row.") -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpyro_partitions._src.base.checks import check_count, check_values
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, Shape
 from numpyro_partitions._src.mle.fit_result import Seed
+from numpyro_partitions._src.trees.labelled_input import annotations_in_order
 
 #: The annotation of a leaf about which nothing is known, and of padding.
 UNKNOWN = -1
@@ -61,6 +62,7 @@ class Forest:
         self.shape = (*self.is_leaf.shape, *self.functions.shape[1:])
         if annotations is None:
             annotations = np.full(self.shape, UNKNOWN, np.int8)
+        annotations = in_order(self, annotations)
         if np.asarray(annotations).ndim > len(self.shape):
             raise ValueError(f"Annotations need the shape {self.shape}: pass one draw.")
         self.annotations = self.checked(annotations)
@@ -85,7 +87,10 @@ class Forest:
         return cls(trees, ["function"] * len(trees))
 
     def with_annotations(self, annotations: ArrayInput) -> "Forest":
-        """The same trees with other annotations, such as a draw. NaN also means unknown."""
+        """The same trees with other annotations, such as a draw. NaN also means unknown.
+
+        A data frame is matched by its labels: its rows to the trees, and its columns to the leaves.
+        """
         return Forest(self.trees, self.functions, annotations)
 
     def joint(self, functions: Sequence[str] | int) -> "Forest":
@@ -224,6 +229,20 @@ class Forest:
 def num_functions(forest: Forest) -> int:
     """How many functions change together on each tree: one, unless the forest is joint."""
     return forest.functions.shape[1] if forest.functions.ndim > 1 else 1
+
+
+def entry_labels(forest: Forest) -> pd.MultiIndex:
+    """The name and the function of each tree; of a joint forest, its first function."""
+    functions = forest.functions.reshape(len(forest), -1)[:, 0]
+    return pd.MultiIndex.from_arrays([forest.names, functions])
+
+
+def in_order(forest: Forest, annotations: ArrayInput) -> ArrayInput:
+    """Annotations from pandas in the forest's order, and any others as they are."""
+    if not isinstance(annotations, pd.Series | pd.DataFrame):
+        return annotations
+    leaves = [tree.labels[tree.leaves] for tree in forest.trees]
+    return annotations_in_order(annotations, entry_labels(forest), leaves)
 
 
 def node_columns(forest: Forest, *names: str) -> list[np.ndarray]:

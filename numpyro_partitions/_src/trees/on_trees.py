@@ -7,12 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
+import pandas as pd
 
 from numpyro_partitions._src.base.checks import check_values, concrete
 from numpyro_partitions._src.base.masks import OneEvent, fill_gaps
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, Shape
 from numpyro_partitions._src.trees import model as tree_model
-from numpyro_partitions._src.trees.forest import UNKNOWN, Forest, num_functions
+from numpyro_partitions._src.trees.forest import (
+    UNKNOWN,
+    Forest,
+    entry_labels,
+    in_order,
+    num_functions,
+)
+from numpyro_partitions._src.trees.labelled_input import parameter_in_order
 from numpyro_partitions._src.trees.model import Layout, Parameters
 
 _Result = TypeVar("_Result", jax.Array, tree_model.Prediction)
@@ -74,6 +82,8 @@ class OnTrees(OneEvent):
         self.forest = forest
         batch_shapes = []
         for name, (value, entries) in given.items():
+            if isinstance(value, pd.Series | pd.DataFrame):
+                value = parameter_in_order(value, entries, entry_labels(forest))
             known = concrete(value)
             # NumPy keeps float64 for the summaries.
             array = jnp.asarray(value, float) if known is None else known.astype(float)
@@ -156,6 +166,7 @@ class OnTrees(OneEvent):
         return (*self.forest.is_leaf.shape, num_functions(self.forest))
 
     def _checked(self, value: ArrayInput) -> NumpyOrJax:
+        value = in_order(self.forest, value)
         if (known := concrete(value)) is not None:
             return self.forest.checked(known)
         traced = jnp.asarray(value)
