@@ -46,7 +46,8 @@ hand-written Gibbs sweep runs inside `HMCGibbs`, and draws the labels from their
 Effective draws are the fewest of three traces: the number of clusters, the entropy of their sizes,
 and `sigma` or the chance of a tie between the first two nodes. A trace that never changes is left
 out, which favours a chain that is stuck. `DiscreteHMCGibbs` runs the whole model for each item and
-slot, so it gets a short run, and its ESS is rough.
+slot, so it gets a short run, and its ESS is rough. The other samplers have no move that reorders
+the sticks, which may be why their mean numbers of clusters differ from ours and from one another.
 """
 
 
