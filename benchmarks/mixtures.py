@@ -18,6 +18,7 @@ from benchmarks import harness
 from benchmarks.kernels import Timed, ess, time_kernel
 from benchmarks.page import Row, figures, named_table
 from models import mixture
+from numpyro_partitions._src.mixtures.command.points import PENGUIN_MEASURES, load_penguins
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
 
@@ -111,7 +112,7 @@ def on_a_line(y: np.ndarray, prior: str, clusters: float, gini: float) -> None:
 
 
 def penguins(copies: int) -> np.ndarray:
-    table = mixture.load_penguins()[mixture.PENGUIN_MEASURES].dropna()
+    table = load_penguins()[PENGUIN_MEASURES].dropna()
     return np.tile(table.to_numpy(float), (copies, 1))
 
 

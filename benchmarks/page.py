@@ -21,6 +21,7 @@ NAMES = (
     "networks",
     "teams",
     "ranking",
+    "draws",
     "trees",
 )
 _HEAD = """# Benchmarks

@@ -20,7 +20,9 @@ from benchmarks import harness
 from benchmarks.kernels import time_kernel
 from benchmarks.page import Row, figures
 from models.ranking import model
-from numpyro_partitions._src.ranking.sweep import Games, schedule, sweep
+from numpyro_partitions._src.ranking.games import Games
+from numpyro_partitions._src.ranking.laws import Binomial
+from numpyro_partitions._src.ranking.sweep import schedule, sweep
 from numpyro_partitions.data import Matches, read_table
 from numpyro_partitions.infer import AutoGibbs, LabelGibbs
 from numpyro_partitions.summary.ranking import win_probability
@@ -75,7 +77,7 @@ def time_sweeps(m: Matches, repeats: int) -> harness.Timing:
         keys = random.split(random.key(0, impl="philox4x32"), repeats)
 
         def step(labels: jax.Array, key: jax.Array) -> tuple:
-            swept = sweep(key, labels, games, jnp.ones(5), matrix)
+            swept = sweep(key, labels, games, jnp.ones(5), Binomial().log_ratios(matrix))
             return swept.labels, (swept.totals, swept.entropy)
 
         return lax.scan(step, labels, keys)

@@ -9,7 +9,7 @@ import numpyro
 from numpyro.infer import Predictive, log_likelihood
 import pytest
 
-from numpyro_partitions.distributions import BlockBinomial, ClusterLikelihood
+from numpyro_partitions.distributions import BlockBinomial, BlockDavidson, ClusterLikelihood
 
 
 def check_distribution(make, *params, batched=True):
@@ -50,7 +50,7 @@ def check_distribution(make, *params, batched=True):
 
     predicted = Predictive(model, num_samples=2)(key)["value"]
     assert predicted.shape == (2, *d.event_shape) and np.all(d.support(predicted))
-    has_items = isinstance(d, ClusterLikelihood | BlockBinomial)
+    has_items = isinstance(d, ClusterLikelihood | BlockBinomial | BlockDavidson)
     with pytest.warns(UserWarning, match="one event") if has_items else nullcontext():
         pointwise = log_likelihood(model, {}, value, batch_ndims=0)["value"]
     np.testing.assert_allclose(pointwise, expected, **close)

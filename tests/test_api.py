@@ -17,7 +17,8 @@ PUBLIC = {
         read_trees write_table
     """,
     "distributions": """
-        BlockBinomial CRP ClusterLikelihood Collapsed CollapsedBernoulli CollapsedBlockBernoulli
+        BlockBinomial BlockDavidson
+        CRP ClusterLikelihood Collapsed CollapsedBernoulli CollapsedBlockBernoulli
         CollapsedBlockPoisson CollapsedCategorical CollapsedMultivariateNormal CollapsedNormal
         CollapsedPoisson CollapsedRegression DirichletLabels DistortedCategorical DistortedText ERGM
         ERPM ESC ESCD ESCNB ExchangeablePartition Factors JointTreeAnnotations LorenzCurve LorenzIP
@@ -48,7 +49,8 @@ PUBLIC = {
     """,
     "summary.networks": "conditional_distribution goodness_of_fit likelihood_surface support",
     "summary.ranking": """
-        compare new_player point_estimate standings tier_probabilities win_probability
+        compare new_player point_estimate result_probabilities standings tier_probabilities
+        win_probability
     """,
     "summary.teams": """
         ChainCheck Comparison check_chain goodness_of_fit permutation_test simulate

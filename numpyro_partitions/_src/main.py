@@ -16,6 +16,8 @@ from numpyro_partitions._src.command.reporting import in_one_line
 #: Each subcommand, and the application's folder.
 _FOLDERS = {
     "resolve": "linkage",
+    "cluster": "mixtures",
+    "rank": "ranking",
 }
 
 

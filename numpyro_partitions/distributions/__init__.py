@@ -34,6 +34,7 @@ from numpyro_partitions._src.priors.lorenz_ip import LorenzIP
 from numpyro_partitions._src.priors.lorenz_partition import LorenzPartition
 from numpyro_partitions._src.priors.mfm import MFM
 from numpyro_partitions._src.priors.uniform_sizes import UniformSizes
+from numpyro_partitions._src.ranking.davidson import BlockDavidson
 from numpyro_partitions._src.ranking.distribution import BlockBinomial
 from numpyro_partitions._src.ranking.pomm import POMM, POMMReparam
 from numpyro_partitions._src.ranking.sst import SSTMatrix
@@ -56,6 +57,7 @@ __all__ = [
     "MFM",
     "POMM",
     "BlockBinomial",
+    "BlockDavidson",
     "ClusterLikelihood",
     "Collapsed",
     "CollapsedBernoulli",

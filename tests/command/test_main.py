@@ -1,3 +1,4 @@
+import ast
 import subprocess
 import sys
 
@@ -32,3 +33,13 @@ except SystemExit:
 def test_an_unknown_subcommand_is_named():
     with pytest.raises(ValueError, match="no subcommand 'sort'"):
         command.run("sort", argv=[])
+
+
+@pytest.mark.parametrize(("script", "folder"), [("ranking", "ranking"), ("mixture", "mixtures")])
+def test_a_script_shows_the_model_of_its_subcommand(script, folder):
+    def functions(path):
+        tree = ast.parse(path.read_text().replace("pdist.", ""))
+        return [ast.dump(node) for node in tree.body if isinstance(node, ast.FunctionDef)]
+
+    own = functions(ROOT / "numpyro_partitions" / "_src" / folder / "model.py")
+    assert own and functions(ROOT / "models" / f"{script}.py") == own

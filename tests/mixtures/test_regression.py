@@ -278,3 +278,9 @@ def spoilt(value):
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         CollapsedRegression(LABELS, **{"design": X[:5], **arguments}).log_prob(Y[:5])
+
+
+def test_a_labelled_response_in_another_order_is_refused():
+    design = pd.DataFrame({"one": 1.0, "x": [-1.0, 0.0, 1.0]}, list("abc"))
+    with pytest.raises(ValueError, match=r"another order.*loc\[design.index\]"):
+        CollapsedRegression([0, 0, 1], design).log_prob(design["x"][list("cab")])

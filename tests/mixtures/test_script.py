@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from numpyro_partitions import command
 from numpyro_partitions.data import read_table
 from tests.in_process import run_script
 from tests.scripts import finish, start
@@ -35,3 +36,16 @@ def test_bad_input_ends_in_one_line(tmp_path, options, message):
     (tmp_path / "in.csv").write_text("x,name\n1,a\n2,b\n")
     with pytest.raises(SystemExit, match=message):
         run_script("mixture.py", tmp_path / "in.csv", *options)
+
+
+def test_counts_and_stray_text_are_pointed_out(tmp_path, capsys):
+    rows = [f"{i};{i % 3},5;{i % 2 + 1};{i if i else '<1'};{i}" for i in range(6)]
+    (tmp_path / "in.csv").write_text("\n".join(["ID;x;Freq;dose;y", *rows]))
+
+    def model(points, *_):
+        raise ValueError(f"got {points.shape}")
+
+    with pytest.raises(SystemExit, match=r"got \(6, 3\)"):
+        command.run("cluster", model, argv=[str(tmp_path / "in.csv")])
+    warned = capsys.readouterr().err
+    assert "'Freq' is taken as a measurement" in warned and "row 1 holds '<1'" in warned

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 import numpy as np
+import pandas as pd
 import pytest
 
 from numpyro_partitions._src.posterior.distances import (
@@ -133,3 +134,8 @@ def test_atoms_follow_their_clusters():
         relabel(draws + 1, [0, 0, 1], atoms)
     with pytest.raises(ValueError, match="leading shape"):
         relabel(draws, [0, 0, 1], np.zeros((2, 3)))
+
+
+def test_two_labelled_partitions_are_aligned():
+    teams = pd.Series(["red", "red", "blue", "blue"], list("abcd"))
+    assert adjusted_rand(teams, teams[list("acbd")]) == 1

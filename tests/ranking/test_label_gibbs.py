@@ -16,9 +16,11 @@ from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions._src.ranking import kernel as label_gibbs
 from numpyro_partitions._src.ranking import tier_moves
 from numpyro_partitions._src.ranking.distribution import BlockBinomial
+from numpyro_partitions._src.ranking.games import Games
 from numpyro_partitions._src.ranking.kernel import LabelGibbs
+from numpyro_partitions._src.ranking.laws import Binomial
 from numpyro_partitions._src.ranking.pomm import POMM
-from numpyro_partitions._src.ranking.sweep import Games, Swept, Totals, schedule, sweep
+from numpyro_partitions._src.ranking.sweep import Swept, Totals, schedule, sweep
 from numpyro_partitions._src.ranking.tier_count import TruncatedPoisson
 from numpyro_partitions._src.ranking.tier_labels import DirichletLabels
 from numpyro_partitions.infer import AutoGibbs
@@ -62,7 +64,8 @@ def test_an_accelerator_sweeps_as_a_cpu_does():
     second = np.concatenate([np.arange(4, 4 + count) for count in np.bincount(first)[1:]])
     wins, losses = np.random.default_rng(0).integers(3, size=(2, first.size))
     games = schedule(Games(first, second, wins, losses), num_players)
-    inputs = random.key(0), np.arange(num_players, dtype=np.int32) % 3, games, np.ones(3), MATRIX
+    labels = np.arange(num_players, dtype=np.int32) % 3
+    inputs = random.key(0), labels, games, np.ones(3), Binomial().log_ratios(MATRIX)
     expected = sweep(*inputs)
     with compiling_for("gpu"):
         found = sweep(*inputs)
@@ -74,7 +77,7 @@ def no_sweeps(monkeypatch):
     games = Games(FIRST, SECOND, WINS, TOTAL - WINS)
 
     def stay(key, labels, *_):
-        return Swept(labels, Totals(tally(labels, 3), *games.counts(labels, 3)), 0.0)
+        return Swept(labels, Totals(tally(labels, 3), games.counts(labels, 3)), 0.0)
 
     monkeypatch.setattr(label_gibbs, "sweep", stay)
 
@@ -158,7 +161,7 @@ def start(model, *args, **options):
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="one `BlockBinomial` alone"):
+    with pytest.raises(ValueError, match="one `BlockBinomial` or `BlockDavidson` alone"):
         start(variant, "labels used again")
     with pytest.raises(ValueError, match=r"no move for \['k', 'alpha', 'matrix'\]"):
         start(variant, "matrix changed")

@@ -13,7 +13,9 @@ from scipy import special, stats
 
 from numpyro_partitions._src.ranking import kernel as label_gibbs
 from numpyro_partitions._src.ranking import matrix_moves, tier_moves, warmup
-from numpyro_partitions._src.ranking.sweep import Games, schedule, sweep
+from numpyro_partitions._src.ranking.games import Games
+from numpyro_partitions._src.ranking.laws import Binomial, Evidence
+from numpyro_partitions._src.ranking.sweep import schedule, sweep
 from numpyro_partitions.distributions import POMM, BlockBinomial, DirichletLabels, SSTMatrix
 from numpyro_partitions.infer import AutoGibbs, sample
 from tests.exact import LEVEL, chi_square_p, rows_of
@@ -32,7 +34,7 @@ def test_a_sweep_that_overshoots_matches_enumeration_and_moves_more():
     @jax.jit
     def sweep_all(overshoots):
         def one(inputs):
-            swept = sweep(*inputs, games, weights, MATRIX, None, overshoots)
+            swept = sweep(*inputs, games, weights, Binomial().log_ratios(MATRIX), None, overshoots)
             return swept, GAMES.counts(swept.labels, 3)
 
         return lax.map(one, (random.split(random.key(0), len(starts)), starts))
@@ -40,7 +42,7 @@ def test_a_sweep_that_overshoots_matches_enumeration_and_moves_more():
     (far, counted), (plain, _) = sweep_all(True), sweep_all(False)
     assert chi_square_p(rows_of(far.labels, states), probs) > LEVEL
     assert np.mean(far.labels != starts) > 1.2 * np.mean(plain.labels != starts)
-    np.testing.assert_array_equal([far.totals.wins, far.totals.losses], counted)
+    np.testing.assert_array_equal(far.totals.counts, counted)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +60,9 @@ def test_a_matrix_that_overshoots_keeps_its_conditional(build):
     starts, others = np.array_split(exact, 2)
 
     def update(key, matrix):
-        return matrix_moves.update_entries(key, build(), beats, matrix, jnp.array(True))
+        return matrix_moves.update_entries(
+            key, build(), Evidence.of_wins(beats), matrix, jnp.array(True)
+        )
 
     ends = jax.jit(jax.vmap(update))(random.split(random.key(1), len(starts)), starts)
     for row, column in [(0, 1), (0, 2), (1, 2)]:

@@ -12,52 +12,6 @@ from numpyro_partitions.summary import ranking
 MATRIX = np.array([[0.5, 0.62, 0.8], [0.38, 0.5, 0.66], [0.2, 0.34, 0.5]])
 
 
-def read(tmp_path, text, **options):
-    path = tmp_path / "games.csv"
-    path.write_text(text)
-    return Matches.from_table(path, **options)
-
-
-def test_each_pair_is_counted_once(tmp_path):
-    m = read(tmp_path, "Winner;Loser;Count\n007;7;2\n7 ;007;1,0\nNA;7;4\n007;7;1\nNA;007;0\n")
-    assert m.players == ("007", "7", "NA")
-    rows = np.stack([m.first, m.second, m.wins, m.total_count], 1)
-    assert rows.tolist() == [[0, 1, 3, 4], [1, 2, 0, 4]]
-
-
-@pytest.mark.parametrize(
-    ("rows", "message"),
-    [
-        ("a,b,1\nb,b,1", "Row 2 sets 'b' against themself"),
-        ("a,b,1\nb,a,-1", "Row 2 has -1 in 'count'"),
-        ("a,b,1.5", "Row 1 has 1.5 in 'count'"),
-        ("a,b,1\nb,a,", "row 2 is empty"),
-        ("a,b,1\na,b,many", "row 2 holds 'many'"),
-        ("a,b,1\n,b,1", "Row 2 has no player in 'winner'"),
-        ("a,b,0", "must sum"),
-        ("a,b,3000000000", "must sum"),
-    ],
-)
-def test_bad_rows(tmp_path, rows, message):
-    with pytest.raises(ValueError, match=message):
-        read(tmp_path, f"winner,loser,count\n{rows}\n")
-
-
-def test_named_columns_and_players():
-    table = {"w": [1, 2], "l": [0, 1], "n": [5, 1]}
-    m = Matches.from_table(table, winner="w", loser="l", count="n", players=range(3))
-    assert m.wins.tolist() == [0, 0] and m.total_count.tolist() == [5, 1] and m.index(2) == 2
-    with pytest.raises(ValueError, match="No column 'winner'"):
-        Matches.from_table(table)
-    with pytest.raises(ValueError, match="'2' is not among"):
-        Matches.from_table(table, winner="w", loser="l", players=range(2))
-
-
-def test_sets_that_never_meet():
-    with pytest.warns(UserWarning, match="2 sets that never meet.*'a' with 'x'"):
-        Matches.from_table({"winner": ["a", "b", "x"], "loser": ["b", "c", "y"]})
-
-
 def test_point_estimate_minimises_the_expected_error():
     draws = np.random.default_rng(0).integers(4, size=(2, 7, 3))
     risks = [np.abs(draws - z).sum() for z in itertools.product(range(4), repeat=3)]
@@ -122,8 +76,3 @@ def test_leave_one_out_matches_enumeration():
     assert table.loc["coins", "elpd"] == pytest.approx(np.log(4 / 2**10))
     with pytest.warns(UserWarning, match="unreliable"):
         ranking.compare(m, {"short": (draws[:20], MATRIX)})
-
-
-def test_names_that_look_alike():
-    with pytest.warns(UserWarning, match=r"'Bo' and 'BO\.' count as different players"):
-        Matches.from_table({"winner": ["Bo", "BO."], "loser": ["Cy", "Cy"]})

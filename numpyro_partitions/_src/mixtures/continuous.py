@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from numpyro_partitions._src.base.batch import TreeLayout
 from numpyro_partitions._src.base.checks import (
@@ -41,6 +42,7 @@ class Fixed(NamedTuple):
     loc: np.ndarray | None = None
     variance: np.ndarray | None = None  # of one cluster
     may_be_latent: bool = False  # JAX arrays may be one draw of latent sites
+    row_labels: pd.Index | None = None  # of a regression's design
 
 
 class ContinuousCollapsed(Collapsed):
@@ -128,7 +130,7 @@ class ContinuousCollapsed(Collapsed):
         return np.ma.masked_invalid(data.reshape(-1, math.prod(self.event_shape[1:])))
 
     def _warn_of_scale(self, data: NumpyOrJax) -> None:
-        loc, variance, _ = self._fixed
+        loc, variance = self._fixed.loc, self._fixed.variance
         if not isinstance(data, np.ndarray) or (loc is None and variance is None):
             return
         items = self._items(data)

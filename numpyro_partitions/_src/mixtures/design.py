@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from numpyro_partitions._src.base.alignment import labels_of
 from numpyro_partitions._src.base.checks import check_positive, check_values, known_or_traced
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
 
@@ -35,6 +36,21 @@ def read_design(design: ArrayInput) -> NumpyOrJax:
             "row out, put any number there and set its response to NaN."
         )
     return matrix
+
+
+def check_row_order(what: str, values: object, rows: pd.Index | None) -> None:
+    """Refuse a Series with the design's labels in another order.
+
+    It is not aligned, since a partition has no labels to say which of the orders it follows.
+    """
+    own = labels_of(values)
+    if own is None or rows is None or len(own) != len(rows) or own.equals(rows):
+        return
+    if own.isin(rows).all():
+        raise ValueError(
+            f"{what} has the labels of the rows of `design`, but in another order. Align it with "
+            "`.loc[design.index]`, or pass `.to_numpy()` if its order is right."
+        )
 
 
 def column_names(design: ArrayInput) -> tuple[object, ...] | None:

@@ -16,12 +16,14 @@ from jax.typing import ArrayLike
 import numpy as np
 import numpyro.distributions as dist
 
+from numpyro_partitions._src.base.alignment import labels_of
 from numpyro_partitions._src.base.checks import check_positive, concrete, known_or_traced
 from numpyro_partitions._src.base.partition import ExchangeablePartition
 from numpyro_partitions._src.base.special import log_rising
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
 from numpyro_partitions._src.mixtures.continuous import ContinuousCollapsed, Fixed
 from numpyro_partitions._src.mixtures.design import (
+    check_row_order,
     column_names,
     product,
     read_design,
@@ -108,6 +110,8 @@ class CollapsedRegression(ContinuousCollapsed):
             self.group = jnp.broadcast_to(self.group, (*self.batch_shape, num_rows))
         self._event_shape = (num_rows,)
         self._expect(loc, rate, concentration, precision, design)
+        self._fixed = self._fixed._replace(row_labels=labels_of(design))
+        check_row_order("`group`", group, self._fixed.row_labels)
 
     def _read(self, value: ArrayInput) -> NumpyOrJax:
         shape = known_or_traced(value).shape
@@ -117,6 +121,7 @@ class CollapsedRegression(ContinuousCollapsed):
                 f"responses in one vector, but got the shape {shape}. Flatten a column with "
                 "`.ravel()`, and give each of several responses a site of its own."
             )
+        check_row_order("The response", value, self._fixed.row_labels)
         return super()._read(value)
 
     def _known_loc(self) -> np.ndarray | None:
@@ -300,7 +305,8 @@ class CollapsedRegression(ContinuousCollapsed):
         if design is None:
             raise ValueError("A regression needs the new rows' covariates. Pass them as `design=`.")
         for_new = self._at_rows(design, group)
-        for_new._fixed = self._fixed._replace(may_be_latent=True)  # new rows set no scale
+        # New rows set no scale.
+        for_new._fixed = self._fixed._replace(may_be_latent=True, row_labels=labels_of(design))
         standard, offsets = for_new._prepared(new)
         # Rows and groups are scored by different formulas, so the new items' own must be used.
         return self._log_predictive_of(standard, standard._rows(offsets), value, prior)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
 from numpyro_partitions._src.base.checks import check_level
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.posterior.draws import (
@@ -89,6 +90,9 @@ def _prepare(draws: ArrayInput, labels: ArrayInput, name: str) -> tuple[np.ndarr
     else:
         is_single = getattr(draws, "ndim", None) == 1
     checked = as_partition(draws, name="draws") if is_single else as_draws(draws)
+    order = order_by_labels(labels_of(labels), labels_of(draws) if is_single else None, f"`{name}`")
+    if order is not None:
+        labels = np.asarray(labels)[order]
     return checked, as_partition(labels, checked.shape[-1], name)
 
 

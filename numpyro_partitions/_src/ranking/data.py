@@ -1,116 +1,39 @@
 """Match results as the pairs that met."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
-import unicodedata
-import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from numpyro_partitions._src.base.types import ArrayInput
-from numpyro_partitions._src.ranking.distribution import MAX_GAMES
-from numpyro_partitions._src.tables.columns import as_text, find_column, numeric_columns
-from numpyro_partitions._src.tables.table import as_frame
-
-#: `warn_if_listed_twice` needs this many listed pairs. With fewer, true return matches could all
-#: repeat the first results by chance.
-_ENOUGH_TO_SUSPECT = 20
-
-
-def warn_if_disconnected(first: np.ndarray, second: np.ndarray, players: Sequence[object]) -> None:
-    """Warn if some players are not linked to the others by any chain of games."""
-    graph = coo_array((np.ones(first.size), (first, second)), shape=(len(players), len(players)))
-    count, sets = connected_components(graph, directed=False)
-    if count > 1:
-        largest = np.bincount(sets).argmax()
-        inside = int(np.argmax(sets == largest))
-        outside = int(np.argmax(sets != largest))
-        warnings.warn(
-            f"The players form {count} sets that never meet, directly or through others: no games "
-            f"link {players[inside]!r} with {players[outside]!r}. Only the prior compares tiers "
-            "across sets, so fit each set apart or add games between them.",
-            stacklevel=3,
-        )
-
-
-def warn_if_listed_twice(
-    first: np.ndarray, second: np.ndarray, wins: np.ndarray, losses: np.ndarray
-) -> None:
-    """Warn if the results are the same when every pair is seen from its other side."""
-    listed = np.stack([first, second, wins, losses])
-    mirrored = np.stack([second, first, losses, wins])
-    is_symmetric = np.array_equal(listed[:, np.lexsort(listed)], mirrored[:, np.lexsort(mirrored)])
-    if is_symmetric and first.size >= _ENOUGH_TO_SUSPECT:
-        warnings.warn(
-            "Every result is listed from both sides, so each game counts twice. Keep only the "
-            "pairs with `first < second`.",
-            stacklevel=3,
-        )
-
-
-def _warn_of_lookalikes(players: tuple[str, ...]) -> None:
-    seen: dict[str, str] = {}
-    for name in players:
-        simplified = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-        other = seen.setdefault(simplified, name)
-        if other != name:
-            message = (
-                f"{other!r} and {name!r} count as different players. Respell one if they are not."
-            )
-            warnings.warn(message, stacklevel=3)
-            return
-
-
-def _names(table: pd.DataFrame, column: str) -> np.ndarray:
-    """The players in this column, with spaces and accents made uniform."""
-    codes, distinct = pd.factorize(table[column])
-    tidy = [unicodedata.normalize("NFC", " ".join(as_text(name).split())) for name in distinct]
-    names = np.array([*tidy, ""], object)[codes]  # a missing name has the code -1
-    if (empty := np.flatnonzero(names == "")).size:
-        raise ValueError(f"Row {empty[0] + 1} has no player in {column!r}. Correct or remove it.")
-    return names
-
-
-def _counts(table: pd.DataFrame, column: str) -> np.ndarray:
-    games = numeric_columns(table, column)[:, 0]
-    wrong = np.flatnonzero((games < 0) | (games % 1 != 0))
-    if wrong.size:
-        raise ValueError(
-            f"Row {wrong[0] + 1} has {games[wrong[0]]:g} in {column!r}, but a count of "
-            "games is a whole number and not negative. Correct or remove it."
-        )
-    return games
-
-
-def _sum_by_pair(
-    winners: np.ndarray, losers: np.ndarray, games: np.ndarray, num_players: int
-) -> list[np.ndarray]:
-    """For each pair: its lower-numbered player, the other, the former's wins, and all games."""
-    pair_codes = np.minimum(winners, losers) * num_players + np.maximum(winners, losers)
-    pairs, pair_of_row = np.unique(pair_codes, return_inverse=True)
-    first, second = np.divmod(pairs, num_players)
-    wins = np.bincount(pair_of_row, np.where(winners < losers, games, 0))
-    totals = np.bincount(pair_of_row, games)
-    return [column.astype(np.int32) for column in (first, second, wins, totals)]
+from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
+from numpyro_partitions._src.ranking.reading.layout import Layout, two_columns
+from numpyro_partitions._src.ranking.reading.pairs import positions_of
+from numpyro_partitions._src.ranking.reading.table import read_pairs
+from numpyro_partitions._src.tables.categories import tidy_name
+from numpyro_partitions._src.tables.columns import find_column
+from numpyro_partitions._src.tables.input_table import InputTable
+from numpyro_partitions._src.tables.table import TableInput
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Matches:
-    """Results summed over each pair that met: `first[m]` beat `second[m]` in `wins[m]` games out
-    of `total_count[m]`. Players are numbered by their place in `players`.
+    """Results summed over each pair that met: `first[m]` beat `second[m]` in `wins[m]` of the
+    `total_count[m]` games that had a winner. Players are numbered by their place in `players`.
+
+    Drawn games are in `draws`, and not in `total_count`. Where a side is at home it comes first,
+    so two players may be listed once for each ground.
 
     >>> matches = Matches.from_table({"winner": ["Ann", "Bo", "Ann"], "loser": ["Bo", "Ann", "Bo"]})
     >>> matches
     Matches(2 players, 1 pairs, 3 games)
     >>> matches.wins.tolist(), matches.index(["Bo"]).tolist()
     ([2], [1])
+    >>> Matches.from_table({"home": ["Ann", "Bo"], "away": ["Bo", "Ann"], "score": ["2-1", "0-0"]})
+    Matches(2 players, 2 pairs, 2 games, 1 drawn, 2 with a home side)
     """
 
     players: tuple[str, ...] = field(metadata={"static": True})
@@ -118,72 +41,131 @@ class Matches:
     second: np.ndarray
     wins: np.ndarray
     total_count: np.ndarray
+    # These are None where they would be all zero, so a checkpoint knows data from before they were.
+    _draws: np.ndarray | None = None
+    _at_home: np.ndarray | None = None
 
     @classmethod
     def from_table(
         cls,
-        table: object,
+        table: TableInput,
         *,
-        winner: str = "winner",
-        loser: str = "loser",
+        winner: str | None = None,
+        loser: str | None = None,
         count: str | None = None,
+        draw: str | None = None,
+        sides: Sequence[str] | None = None,
+        scores: Sequence[str] | None = None,
+        wins: Sequence[str] | None = None,
+        result: str | None = None,
+        outcomes: Sequence[object] | None = None,
+        home: bool | None = None,
+        neutral: str | None = None,
+        ignore: str | Iterable[str] = (),
         players: Sequence[object] | None = None,
         **options: Any,
     ) -> Self:
         """Read a file, a data frame or a dict of columns. Errors count data rows from 1.
 
-        :param count: the column with each row's number of games. By default it is "count" if there
-            is one, and otherwise each row is one game.
+        The table has a winner and a loser in each row, or two sides and how they fared, or it is a
+        square matrix of each row's wins over each column. Columns with usual names are found, and
+        the options name any others.
+
+        :param count: the column with each row's number of games. Half a win is a draw.
+        :param draw: the column that says whether a game was drawn, or beside `wins` how many were.
+        :param sides: the columns of the two players, if they are not the winner and the loser.
+        :param scores: the columns of the sides' scores.
+        :param wins: the columns of the sides' numbers of wins.
+        :param result: a column such as H, D and A; or 2-1; or the winner's name.
+        :param outcomes: its texts for a win of the first side, a draw and a loss.
+        :param home: whether the first side is at home. By default the columns' names tell.
+        :param neutral: the column that says whether a game was on neutral ground.
+        :param ignore: columns to leave alone, whatever their names.
         :param players: all players in order, with any who have no games. By default they are in
             order of first appearance.
         :param options: for :func:`read_table`.
         """
-        frame = as_frame(table, text=True, **options)
-        winner, loser = find_column(frame, winner), find_column(frame, loser)
-        names = np.stack([_names(frame, winner), _names(frame, loser)], 1)
-        if (same := np.flatnonzero(names[:, 0] == names[:, 1])).size:
-            raise ValueError(
-                f"Row {same[0] + 1} sets {names[same[0], 0]!r} against themself. Correct or "
-                "remove it."
-            )
-        games = np.ones(len(frame))
-        if count is not None or "count" in [str(column).casefold() for column in frame]:
-            count = find_column(frame, count or "count")
-            if isinstance(table, str | os.PathLike):
-                # Read again, for the reader's rules on decimal and thousands marks.
-                other_columns = [column for column in frame if column != count]
-                with warnings.catch_warnings(action="ignore"):
-                    frame = as_frame(table, text=other_columns, **options)
-            games = _counts(frame, count)
-        if not 0 < games.sum() <= MAX_GAMES:
-            raise ValueError(f"The counts must sum to between 1 and 2^31, not {games.sum():g}.")
+        options.pop("text", None)
+        source = InputTable.of(table, **options)
+        ignored = [ignore] if isinstance(ignore, str) else ignore
+        frame = source.frame.drop(columns=[find_column(source.frame, name) for name in ignored])
 
-        known = tuple(pd.unique(names.ravel()) if players is None else map(as_text, players))
-        if len(set(known)) < len(known):
-            raise ValueError("`players` names someone twice.")
-        _warn_of_lookalikes(known)
-        winners, losers = _positions(known, names.ravel()).reshape(-1, 2)[games > 0].T
-        first, second, wins, totals = _sum_by_pair(winners, losers, games[games > 0], len(known))
-        warn_if_disconnected(first, second, known)
-        return cls(known, first, second, wins, totals)
+        def column(name: str | None) -> str | None:
+            return None if name is None else find_column(frame, name)
+
+        names_winner = winner is not None or loser is not None
+        if names_winner and (sides or scores or wins):
+            raise ValueError(
+                "Name a `winner` and a `loser`, or `sides` and their results: not both."
+            )
+        if names_winner:
+            sides = winner or "winner", loser or "loser"
+        given = Layout(
+            sides=two_columns(frame, "sides", sides),
+            scores=two_columns(frame, "scores", scores),
+            wins=two_columns(frame, "wins", wins),
+            result=column(result),
+            draw=column(draw),
+            count=column(count),
+            neutral=column(neutral),
+            names_winner=names_winner,
+        )
+        known, pairs = read_pairs(replace(source, frame=frame), given, outcomes, home, players)
+        won, drawn, lost = pairs.results.T.astype(np.int32, order="C")
+        return cls(
+            players=known,
+            first=pairs.first.astype(np.int32),
+            second=pairs.second.astype(np.int32),
+            wins=won,
+            total_count=won + lost,
+            _draws=drawn if drawn.any() else None,
+            _at_home=pairs.at_home if pairs.at_home.any() else None,
+        )
 
     @property
     def num_players(self) -> int:
         """How many players there are, including any who have no games."""
         return len(self.players)
 
+    @property
+    def has_draws(self) -> bool:
+        """Whether any game was drawn."""
+        return self._draws is not None
+
+    @property
+    def has_home(self) -> bool:
+        """Whether any game had a side at home."""
+        return self._at_home is not None
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Each pair's number of drawn games."""
+        return np.zeros(len(self.first), np.int32) if self._draws is None else self._draws
+
+    @property
+    def at_home(self) -> np.ndarray:
+        """For each pair, whether its first player is at home."""
+        return np.zeros(len(self.first), bool) if self._at_home is None else self._at_home
+
+    @property
+    def results(self) -> NumpyOrJax:
+        """The first player's wins, draws and losses, as [pairs, 3], for `BlockDavidson`."""
+        columns = [self.wins, self.draws, self.total_count - self.wins]
+        is_known = all(isinstance(column, np.ndarray) for column in columns)
+        return (np if is_known else jnp).stack(columns, 1)
+
     def index(self, players: ArrayInput) -> np.ndarray:
         """The numbers of one or more players, by name."""
-        names = np.asarray(players, object)
-        return _positions(self.players, [*map(as_text, names.ravel())]).reshape(names.shape)
+        given = np.asarray(players, object)
+        names = np.array([tidy_name(name) for name in given.ravel()], object)
+        return positions_of(self.players, names).reshape(given.shape)
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.first):,} pairs, {self.total_count.sum():,} games"
-        return f"Matches({self.num_players:,} players, {sizes})"
-
-
-def _positions(players: tuple[str, ...], names: np.ndarray | list[str]) -> np.ndarray:
-    positions = pd.Index(players).get_indexer(names)
-    if (positions < 0).any():
-        raise ValueError(f"{names[np.argmin(positions)]!r} is not among the players.")
-    return positions.astype(np.int64)
+        games = self.total_count + self.draws
+        parts = [f"{self.num_players:,} players", f"{len(self.first):,} pairs"]
+        parts.append(f"{games.sum():,} games")
+        if self.has_draws:
+            parts.append(f"{self.draws.sum():,} drawn")
+        if self.has_home:
+            parts.append(f"{games[self.at_home].sum():,} with a home side")
+        return f"Matches({', '.join(parts)})"

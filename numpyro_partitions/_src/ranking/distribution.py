@@ -3,7 +3,6 @@
 import math
 from typing import Self
 
-import jax
 from jax import Array, lax, random
 import jax.numpy as jnp
 from jax.scipy.special import xlog1py, xlogy
@@ -18,6 +17,8 @@ from numpyro_partitions._src.base.labels import as_labels
 from numpyro_partitions._src.base.masks import where_present
 from numpyro_partitions._src.base.special import log_multichoose
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, Shape
+from numpyro_partitions._src.ranking.games import Games
+from numpyro_partitions._src.ranking.laws import log_ratio_to_coin
 
 #: Games are counted in 32-bit integers.
 MAX_GAMES = 2**31 - 1
@@ -45,7 +46,7 @@ def _per_pair(
     return value.astype(np.int32)
 
 
-def _check_pairs(
+def check_pairs(
     first: ArrayInput, second: ArrayInput, total_count: ArrayInput, num_players: int
 ) -> tuple[NumpyOrJax, NumpyOrJax, NumpyOrJax]:
     """The three arguments as integer vectors of one length."""
@@ -78,31 +79,12 @@ def _check_pairs(
     return firsts, seconds, totals
 
 
-def tier_counts(
-    labels: Array,
-    first: NumpyOrJax,
-    second: NumpyOrJax,
-    wins: NumpyOrJax,
-    losses: NumpyOrJax,
-    size: int,
-) -> tuple[Array, Array]:
-    """The wins and the losses of first players from tier a against second players from tier b.
-
-    Both results are indexed [a, b]. The labels must be from 0 to `size` - 1.
-    """
-    cells = labels[first] * size + labels[second]
-    # Integer sums stay exact where float32 would stop at 2^24.
-    won, lost = (jax.ops.segment_sum(x, cells, size * size) for x in (wins, losses))
-    return won.reshape(size, size).astype(float), lost.reshape(size, size).astype(float)
-
-
-def log_ratio_to_coin(wins: Array, losses: Array, probs: Array) -> Array:
-    """The log likelihood less that of fair coins, which is far smaller and so more precise."""
-    lead = 2 * probs - 1
-    # A result that never occurred is masked, so that it adds nothing even if it is impossible.
-    from_wins = xlog1py(wins, jnp.where(wins > 0, lead, 0.0))
-    from_losses = xlog1py(losses, jnp.where(losses > 0, -lead, 0.0))
-    return from_wins + from_losses
+def as_win_matrix(win_probs: ArrayInput) -> Array:
+    check_values("win_probs", win_probs, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+    matrix = jnp.asarray(win_probs, float)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"`win_probs` must be a square matrix, but its shape is {matrix.shape}.")
+    return matrix
 
 
 class BlockBinomial(Extensible):
@@ -112,7 +94,8 @@ class BlockBinomial(Extensible):
 
     List only the pairs that met, and each game once: a pair's losses are already in its total.
     A pair may be listed again with other games. Here :math:`z` is `labels` and :math:`P` is
-    `win_probs`. See eq. 1 of Santi's draft on partially ordered Markov models.
+    `win_probs`. See eq. 1 of Santi's draft on partially ordered Markov models. For draws or a home
+    advantage, use :class:`BlockDavidson`.
 
     :param labels: each player's tier, from 0.
     :param win_probs: the probability that the row's tier beats the column's.
@@ -134,13 +117,10 @@ class BlockBinomial(Extensible):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        check_values("win_probs", win_probs, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
-        self.win_probs = jnp.asarray(win_probs, float)
+        self.win_probs = as_win_matrix(win_probs)
         shape = self.win_probs.shape
-        if len(shape) < 2 or shape[-1] != shape[-2]:
-            raise ValueError(f"`win_probs` must be a square matrix, but its shape is {shape}.")
         self.labels = as_labels(labels, limit=shape[-1])
-        self.first, self.second, self.total_count = _check_pairs(
+        self.first, self.second, self.total_count = check_pairs(
             first, second, total_count, num_players=self.labels.shape[-1]
         )
         self._all_games = self.total_count  # a mask leaves these for `sample` and `mean`
@@ -185,6 +165,9 @@ class BlockBinomial(Extensible):
     def mean(self) -> Array:
         return self.probs * self._all_games
 
+    def _games(self, wins: NumpyOrJax) -> Games:
+        return Games(self.first, self.second, wins, self.total_count - wins)
+
     def _log_orders(self, wins: NumpyOrJax) -> Array:
         """The log number of orders in which each pair's wins and losses can come."""
         losses = self.total_count - wins
@@ -195,9 +178,8 @@ class BlockBinomial(Extensible):
         wins = self.check_value(value)
 
         # Counting is a step of its own, so that a sampler of the matrix can do it once per draw.
-        def count(labels: Array, wins: Array) -> tuple[Array, Array]:
-            losses, size = self.total_count - wins, self.win_probs.shape[-1]
-            return tier_counts(labels, self.first, self.second, wins, losses, size)
+        def count(labels: Array, wins: Array) -> tuple[Array, ...]:
+            return jnp.unstack(self._games(wins).counts(labels, self.win_probs.shape[-1]))
 
         won, lost = jnp.vectorize(count, signature="(n),(m)->(k,k),(k,k)")(self.labels, wins)
         log_prob_of_coins = (self._log_orders(wins) - self.total_count * math.log(2)).sum(-1)

@@ -15,10 +15,11 @@ from numpyro_partitions._src.kernels.metropolis import select
 from numpyro_partitions._src.kernels.offers import KernelOffer, KernelRequest
 from numpyro_partitions._src.kernels.site_kernel import SiteKernel
 from numpyro_partitions._src.kernels.start import Starter, init_near_mean
-from numpyro_partitions._src.ranking.data import warn_if_disconnected, warn_if_listed_twice
+from numpyro_partitions._src.ranking.games import Games
 from numpyro_partitions._src.ranking.posterior import Point, TierPosterior
+from numpyro_partitions._src.ranking.reading.pairs import warn_if_disconnected, warn_if_listed_twice
 from numpyro_partitions._src.ranking.roles import SiteRoles, find_roles
-from numpyro_partitions._src.ranking.sweep import Games, GamesByPlayer, schedule, sweep
+from numpyro_partitions._src.ranking.sweep import GamesByPlayer, schedule, sweep
 from numpyro_partitions._src.ranking.tier_moves import Strengths, estimate_strengths
 from numpyro_partitions._src.ranking.warmup import (
     Tuning,
@@ -68,11 +69,11 @@ class LabelState(NamedTuple):
 
 
 class LabelGibbs(SiteKernel[LabelState]):
-    """Updates :class:`DirichletLabels` that a :class:`BlockBinomial` uses, alone or in `Gibbs`.
+    """Updates :class:`DirichletLabels` that :class:`BlockBinomial` or :class:`BlockDavidson` uses.
 
-    The labels are the players' tiers, and a *sweep* updates each player's tier once. The kernel can
-    also be given the win matrix, the numbers that its prior depends on, and the number of tiers.
-    These then move together with whole tiers, which mixes far better.
+    It runs alone or in `Gibbs`. The labels are the players' tiers, and a *sweep* updates each
+    player's tier once. The kernel can also be given the win matrix, the numbers that its prior or
+    the games depend on, and the number of tiers. These then move together, which mixes far better.
 
     If it has the matrix and `tier_moves`, the first half of warm-up searches among modes: it forces
     a merge or a split of tiers, or both, lets the chain settle, and goes back unless that was a
@@ -222,10 +223,12 @@ class LabelGibbs(SiteKernel[LabelState]):
             point, tuning = now.point, now.tuning
             overshoots = jnp.asarray(index < count - 1) if has_several else None
 
-            weights = posterior.sites(point)[self._roles.labels]["fn"].weights
+            sites = posterior.sites(point)
+            weights = sites[self._roles.labels]["fn"].weights
+            log_ratios = posterior.law(sites).log_ratios(point.matrix)
             log_reach = tuning.log_distances if self._proposal == "distance" else None
             labels, totals, entropy = sweep(
-                for_sweep, point.labels, games, weights, point.matrix, log_reach, overshoots
+                for_sweep, point.labels, games, weights, log_ratios, log_reach, overshoots
             )
             if log_reach is not None:
                 tuning = adapt_reach(tuning, labels != point.labels, turn, in_warmup)
@@ -272,9 +275,11 @@ class LabelGibbs(SiteKernel[LabelState]):
 
 
 def _check_games(games: Games, num_players: int) -> None:
-    first, second, wins, losses = np.stack(games)[:, games.wins + games.losses > 0]
+    results = np.stack(games.points, 1)
+    has_games = results.any(1)
+    first, second = np.asarray(games.first)[has_games], np.asarray(games.second)[has_games]
     warn_if_disconnected(first, second, range(num_players))
-    warn_if_listed_twice(first, second, wins, losses)
+    warn_if_listed_twice(first, second, results[has_games])
 
 
 def offer_kernels(request: KernelRequest) -> list[KernelOffer]:

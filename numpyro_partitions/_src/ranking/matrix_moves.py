@@ -1,7 +1,8 @@
 """Moving a win matrix, alone or along with what it depends on.
 
 Entry [a, b] of the matrix is the chance that tier a beats tier b, and `beats[a, b]` counts the wins
-of tier a over tier b. `low` and `high` are each entry's bounds under the prior.
+of tier a over tier b, or stands for them; see `Evidence`. `low` and `high` are each entry's bounds
+under the prior.
 
 Each entry's conditional has an approximation: a truncated Student's t with two degrees of freedom.
 A move that changes the tiers or the prior keeps every entry at the same quantile of its
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_partitions._src.base.loops import take
-from numpyro_partitions._src.ranking.distribution import log_ratio_to_coin
+from numpyro_partitions._src.ranking.laws import Evidence
 from numpyro_partitions._src.ranking.win_constraints import above_diagonal, complete, sum_entries
 from numpyro_partitions._src.ranking.win_matrix import WinMatrix
 
@@ -87,25 +88,27 @@ def _approximate(prior: WinMatrix, beats: Array, low: Array, high: Array) -> _Ap
     return _Approximation(mode, scale, start, _squash((high - mode) / scale) - start)
 
 
-def _log_densities(prior: WinMatrix, beats: Array, matrix: Array, low: Array, high: Array) -> Array:
+def _log_densities(
+    prior: WinMatrix, evidence: Evidence, matrix: Array, low: Array, high: Array
+) -> Array:
     """Each entry's log prior plus log likelihood."""
     log_prior = prior.entry_log_probs(matrix, low, high)
-    log_densities = log_prior + log_ratio_to_coin(beats, beats.T, matrix)
+    log_densities = log_prior + evidence.of_entries(matrix)
     log_densities = jnp.where((matrix >= low) & (matrix <= high), log_densities, -jnp.inf)
     return jnp.where(above_diagonal(prior.num_blocks), log_densities, 0.0)
 
 
-def quantiles_of(prior: WinMatrix, beats: Array, matrix: Array) -> Array:
+def quantiles_of(prior: WinMatrix, evidence: Evidence, matrix: Array) -> Array:
     """Where each entry lies in its approximation."""
-    return _approximate(prior, beats, *prior.support.bounds(matrix)).quantile_of(matrix)
+    return _approximate(prior, evidence.beats, *prior.support.bounds(matrix)).quantile_of(matrix)
 
 
-def follow(prior: WinMatrix, beats: Array, quantiles: Array) -> tuple[Array, Array]:
+def follow(prior: WinMatrix, evidence: Evidence, quantiles: Array) -> tuple[Array, Array]:
     """The matrix at these quantiles, and the log density of the quantiles themselves.
 
     That is the matrix's prior and likelihood, over the density of its approximation.
     """
-    support = prior.support
+    support, beats = prior.support, evidence.beats
 
     def entries(low: Array, high: Array) -> Array:
         return _approximate(prior, beats, low, high).value_at(quantiles)
@@ -113,12 +116,13 @@ def follow(prior: WinMatrix, beats: Array, quantiles: Array) -> tuple[Array, Arr
     matrix = support.fill(entries, beats.shape)
     low, high = support.bounds(matrix)
     approximation = _approximate(prior, beats, low, high)
-    log_densities = _log_densities(prior, beats, matrix, low, high)
-    return matrix, sum_entries(log_densities - approximation.log_prob(matrix))
+    log_densities = _log_densities(prior, evidence, matrix, low, high)
+    of_entries = sum_entries(log_densities - approximation.log_prob(matrix))
+    return matrix, of_entries + evidence.of_diagonal
 
 
 def update_entries(
-    key: Array, prior: WinMatrix, beats: Array, matrix: Array, overshoots: Array | None = None
+    key: Array, prior: WinMatrix, evidence: Evidence, matrix: Array, overshoots: Array | None = None
 ) -> Array:
     """Metropolis-Hastings steps on each entry: by turns, draws from its approximation and walks.
 
@@ -130,13 +134,13 @@ def update_entries(
     :param overshoots: whether to make one step instead, from each entry's quantile q to 1 - q. That
         undoes itself and keeps the approximation, so it has the same ratio as a draw from it.
     """
-    support = prior.support
+    support, beats = prior.support, evidence.beats
     rows, columns = np.indices(beats.shape)
     num_colours = 4 if support.transitive else 1
     colour = (rows % 2 + 2 * (columns % 2)) % num_colours
 
     def score(matrix: Array) -> Array:
-        scores = _log_densities(prior, beats, matrix, *support.bounds(matrix))
+        scores = _log_densities(prior, evidence, matrix, *support.bounds(matrix))
         if support.transitive:  # an entry also bounds those above it and to its right
             scores += jnp.roll(scores, 1, 0) + jnp.roll(scores, -1, 1)
         return scores

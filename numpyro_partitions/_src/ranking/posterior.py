@@ -17,11 +17,13 @@ from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.base.types import Site, Values
 from numpyro_partitions._src.kernels.metropolis import select
 from numpyro_partitions._src.ranking import matrix_moves, tier_moves
-from numpyro_partitions._src.ranking.distribution import log_ratio_to_coin
+from numpyro_partitions._src.ranking.davidson import BlockDavidson
+from numpyro_partitions._src.ranking.games import Games
+from numpyro_partitions._src.ranking.laws import Binomial, Davidson, Law
 from numpyro_partitions._src.ranking.roles import SiteRoles
-from numpyro_partitions._src.ranking.sweep import Games, Totals
+from numpyro_partitions._src.ranking.sweep import Totals
 
-#: The number of steps that each parameter of the matrix's prior takes after a sweep.
+#: The number of steps that each parameter takes after a sweep.
 _HYPER_PASSES = 3
 
 
@@ -31,7 +33,7 @@ class Point(NamedTuple):
     labels: Array
     num_tiers: Array
     matrix: Array
-    hyper: Array  # the parameters of the matrix's prior, unconstrained
+    hyper: Array  # the parameters of the matrix's prior and of the games' law, unconstrained
 
 
 class _HyperWalk(NamedTuple):
@@ -43,8 +45,7 @@ class _HyperWalk(NamedTuple):
 
 def _read_games(site: Site) -> Games:
     likelihood = site["fn"]
-    wins = likelihood.check_value(site["value"])
-    return Games(likelihood.first, likelihood.second, wins, likelihood.total_count - wins)
+    return likelihood._games(likelihood.check_value(site["value"]))
 
 
 class TierPosterior:
@@ -81,8 +82,14 @@ class TierPosterior:
     def sites(self, point: Point) -> dict[str, Site]:
         return self._program.trace(self.values(point))
 
+    def law(self, sites: dict[str, Site]) -> Law:
+        likelihood = sites[self._roles.games]["fn"]
+        if isinstance(likelihood, BlockDavidson):
+            return Davidson.of(self.games, likelihood.draw_weight, likelihood.home_advantage)
+        return Binomial()
+
     def totals(self, labels: Array) -> Totals:
-        return Totals(tally(labels, self._max_tiers), *self.games.counts(labels, self._max_tiers))
+        return Totals(tally(labels, self._max_tiers), self.games.counts(labels, self._max_tiers))
 
     def score(self, point: Point, totals: Totals, quantiles: Array | None) -> tuple[Array, Array]:
         """The matrix that goes with this point, and the score.
@@ -101,11 +108,13 @@ class TierPosterior:
             fits_arrays = point.num_tiers <= self._max_tiers
             log_prior = jnp.where(in_support & fits_arrays, log_prior, -jnp.inf)
 
+        law = self.law(sites)
         if roles.matrix and quantiles is not None:
-            matrix, fit = matrix_moves.follow(sites[roles.matrix]["fn"], totals.beats, quantiles)
+            evidence = law.evidence(totals.counts)
+            matrix, fit = matrix_moves.follow(sites[roles.matrix]["fn"], evidence, quantiles)
         else:
             matrix = point.matrix
-            fit = log_ratio_to_coin(totals.wins, totals.losses, matrix).sum()
+            fit = law.log_likelihoods(totals.counts, matrix).sum()
         score = log_prior + fit
         return matrix, jnp.where(jnp.isfinite(score), score, -jnp.inf)
 
@@ -115,9 +124,10 @@ class TierPosterior:
         """The point with a new matrix, and the quantiles that the other moves hold fixed."""
         if not self._roles.matrix:
             return point, None
-        prior = self.sites(point)[self._roles.matrix]["fn"]
-        matrix = matrix_moves.update_entries(key, prior, totals.beats, point.matrix, overshoots)
-        return point._replace(matrix=matrix), matrix_moves.quantiles_of(prior, totals.beats, matrix)
+        sites = self.sites(point)
+        prior, evidence = sites[self._roles.matrix]["fn"], self.law(sites).evidence(totals.counts)
+        matrix = matrix_moves.update_entries(key, prior, evidence, point.matrix, overshoots)
+        return point._replace(matrix=matrix), matrix_moves.quantiles_of(prior, evidence, matrix)
 
     def update_hyper(
         self, key: Array, point: Point, totals: Totals, quantiles: Array | None, scales: Array

@@ -13,11 +13,14 @@ from jax.typing import ArrayLike
 from numpyro_partitions._src.analysis.outline import Outline, latent_inputs
 from numpyro_partitions._src.analysis.program import Program
 from numpyro_partitions._src.base.types import Site, Values
+from numpyro_partitions._src.ranking.davidson import BlockDavidson
 from numpyro_partitions._src.ranking.distribution import BlockBinomial
 from numpyro_partitions._src.ranking.pomm import POMM
 from numpyro_partitions._src.ranking.sst import SSTMatrix
 from numpyro_partitions._src.ranking.tier_labels import DirichletLabels
 from numpyro_partitions._src.ranking.win_matrix import UnorderedWinMatrix
+
+_LIKELIHOODS = BlockBinomial, BlockDavidson
 
 
 class SiteRoles(NamedTuple):
@@ -27,7 +30,7 @@ class SiteRoles(NamedTuple):
     games: str
     matrix: str | None
     num_tiers: str | None
-    hyper: tuple[str, ...]  # real numbers that the matrix's prior depends on
+    hyper: tuple[str, ...]  # real numbers that the matrix's prior or the games' law depends on
     others: tuple[str, ...]  # the remaining dependents of `num_tiers` or `hyper`
 
     @property
@@ -62,9 +65,9 @@ def _read_wiring(sites: dict[str, Site], free_values: Values, labels: str, games
         matrix = None
     is_plain = (
         _is_plain(sites[labels], DirichletLabels)
-        and _is_plain(sites[games], BlockBinomial)
+        and _is_plain(sites[games], *_LIKELIHOODS)
         and likelihood.labels is free_values[labels]
-        and jnp.ndim(sites[games]["value"]) == 1
+        and jnp.ndim(sites[games]["value"]) == likelihood.event_dim
     )
     num_rows = likelihood.win_probs.shape[-1]
     return _Wiring(is_plain, prior.num_labels, num_rows, matrix, site_of(prior.num_active))
@@ -77,8 +80,11 @@ def find_roles(
     children = [name for name in outline.dependents([labels]) if name != labels]
     if outline.classes[labels] is not DirichletLabels:
         return f"the prior of '{labels}' is not a `DirichletLabels`"
-    if len(children) != 1 or outline.classes[children[0]] is not BlockBinomial:
-        return f"'{labels}' must be used by one `BlockBinomial` alone, but {children} use it"
+    if len(children) != 1 or outline.classes[children[0]] not in _LIKELIHOODS:
+        return (
+            f"'{labels}' must be used by one `BlockBinomial` or `BlockDavidson` alone, but "
+            f"{children} use it"
+        )
     (games,) = children
     wirings = []
 
@@ -87,7 +93,11 @@ def find_roles(
         wirings.append(_read_wiring(sites, {name: values[name] for name in free}, labels, games))
         likelihood = sites[games]["fn"]
         data = [likelihood.first, likelihood.second, likelihood.total_count, sites[games]["value"]]
-        return {"data": data, "win_probs": [likelihood.win_probs]}
+        law = []
+        if isinstance(likelihood, BlockDavidson):
+            law = [likelihood.draw_weight, likelihood.home_advantage]
+            data += [] if likelihood.at_home is None else [likelihood.at_home]
+        return {"data": data, "win_probs": [likelihood.win_probs], "law": law}
 
     feeding = latent_inputs(inputs_of_games, outline.shapes)
     wiring = wirings[-1]
@@ -96,25 +106,29 @@ def find_roles(
             f"'{labels}' has {wiring.num_labels} tiers, but the win matrix of '{games}' has "
             f"{wiring.num_rows}. Give `concentration` one entry for each row of the matrix."
         )
-    if not wiring.is_plain or labels in feeding["data"] | feeding["win_probs"]:
+    if not wiring.is_plain or labels in feeding["data"] | feeding["win_probs"] | feeding["law"]:
         return f"'{labels}' or '{games}' is scaled or batched, or uses the labels in another way"
 
     labels_alone = SiteRoles(labels, games, matrix=None, num_tiers=None, hyper=(), others=())
     movable = [name for name in free if name not in feeding["data"]]
     matrix = wiring.matrix
-    if matrix is None or matrix not in movable:
+    if matrix is None or matrix not in movable or matrix in feeding["law"]:
         return labels_alone
     if set(outline.dependents([matrix])) != {matrix, games}:
         return labels_alone
     return _with_parameters(
-        labels_alone._replace(matrix=matrix), outline, movable, wiring.num_tiers
+        labels_alone._replace(matrix=matrix), outline, movable, wiring.num_tiers, feeding["law"]
     )
 
 
 def _with_parameters(
-    roles: SiteRoles, outline: Outline, movable: Collection[str], num_tiers: str | None
+    roles: SiteRoles,
+    outline: Outline,
+    movable: Collection[str],
+    num_tiers: str | None,
+    of_law: Collection[str],
 ) -> SiteRoles:
-    """Add the number of tiers and the parameters of the matrix's prior, where they can move."""
+    """Add the number of tiers, and the parameters of the prior and the law, where they can move."""
     assert roles.matrix is not None
 
     def can_move(name: str) -> bool:
@@ -126,7 +140,8 @@ def _with_parameters(
 
     if not (num_tiers and num_tiers in outline.discrete and can_move(num_tiers)):
         num_tiers = None
-    parents = outline.parents[roles.matrix] - outline.parents[roles.labels] - outline.discrete
+    candidates = {*outline.parents[roles.matrix], *of_law}
+    parents = candidates - outline.parents[roles.labels] - outline.discrete
     hyper = tuple(name for name in outline.shapes if name in parents and can_move(name))
     dependents = outline.dependents([*hyper, num_tiers] if num_tiers else hyper)
     scored_apart = roles.labels, roles.games, roles.matrix

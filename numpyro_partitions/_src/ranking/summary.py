@@ -1,16 +1,17 @@
 """Standings, predictions and comparisons from draws of ranked tiers."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaln, logsumexp, xlog1py, xlogy
+from scipy.special import gammaln, logsumexp, xlog1py, xlogy
 
 from numpyro_partitions._src.base.checks import check_count, check_positive, check_values
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.ranking.data import Matches
+from numpyro_partitions._src.ranking.laws import result_probs
 
 Name = TypeVar("Name", bound=Hashable)
 
@@ -105,6 +106,8 @@ def win_probability(
 ) -> np.ndarray:
     """The posterior probability that `first` wins a new game against `second`; they broadcast.
 
+    Under `BlockDavidson` it is for a game on neutral ground that is not drawn.
+
     >>> float(win_probability([[0, 1], [0, 0]], [[0.5, 0.75], [0.25, 0.5]], 0, 1))
     0.625
     """
@@ -113,6 +116,66 @@ def win_probability(
     second = _as_players("second", second, draws.shape[1])
     chances = (matrix[z[first], z[second]] for z, matrix in zip(draws, matrices, strict=True))
     return np.asarray(sum(chances) / len(draws))
+
+
+def result_probabilities(
+    tiers: ArrayInput,
+    win_probs: ArrayInput,
+    first: ArrayInput,
+    second: ArrayInput,
+    draw_weight: ArrayInput = 0.0,
+    home_advantage: ArrayInput = 0.0,
+    *,
+    at_home: ArrayInput = True,
+) -> np.ndarray:
+    """The posterior probabilities that `first` wins, draws and loses a new game, on a last axis.
+
+    :param draw_weight: that of `BlockDavidson`: one number, or one for each draw of `tiers`.
+    :param home_advantage: likewise.
+    :param at_home: whether `first` is at home, and not on neutral ground. It broadcasts.
+
+    >>> result_probabilities([[0, 1]], [[0.5, 0.8], [0.2, 0.5]], 0, 1, 2.5).round(2).tolist()
+    [0.4, 0.5, 0.1]
+    """
+    fit = _Fit.of(tiers, win_probs, draw_weight, home_advantage)
+    first = _as_players("first", first, fit.tiers.shape[1])
+    second = _as_players("second", second, fit.tiers.shape[1])
+    return np.asarray(sum(fit.chances(first, second, np.asarray(at_home, bool))) / len(fit.tiers))
+
+
+class _Fit(NamedTuple):
+    """Draws of a model's parameters, all on one first axis."""
+
+    tiers: np.ndarray
+    matrices: np.ndarray
+    draw_weights: np.ndarray
+    home_advantages: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        tiers: ArrayInput,
+        win_probs: ArrayInput,
+        draw_weight: ArrayInput = 0.0,
+        home_advantage: ArrayInput = 0.0,
+    ) -> "_Fit":
+        draws, matrices = _with_matrices(tiers, win_probs)
+        check_values("draw_weight", draw_weight, lambda x: x >= 0, "0 or more")
+        numbers = []
+        for name, values in {"draw_weight": draw_weight, "home_advantage": home_advantage}.items():
+            if np.asarray(values).shape not in ((), np.asarray(tiers).shape[:-1]):
+                raise ValueError(f"`{name}` must be one number, or one for each draw of `tiers`.")
+            numbers.append(np.broadcast_to(np.asarray(values, float).ravel(), len(draws)))
+        return cls(draws, matrices, *numbers)
+
+    def chances(
+        self, first: np.ndarray, second: np.ndarray, at_home: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """At each draw, the probabilities of a win, a draw and a loss, on a last axis."""
+        for z, matrix, weight, advantage in zip(*self, strict=True):
+            chances = matrix[z[first], z[second]]
+            lift = np.exp(advantage * at_home / 2)
+            yield np.stack(result_probs(chances, weight, lift), -1)
 
 
 def new_player(
@@ -167,28 +230,26 @@ class _LeftOut(NamedTuple):
     min_ess: float  # the smallest effective sample size over the pairs
 
 
-def _leave_one_out(matches: Matches, tiers: ArrayInput, win_probs: ArrayInput) -> _LeftOut:
+def _leave_one_out(matches: Matches, results: np.ndarray, fit: _Fit) -> _LeftOut:
     """Predict each pair's results from all other pairs', by importance sampling.
 
     Weighting each draw by 1 / p(pair | draw) takes the pair out of the posterior, and then p(pair |
     rest) = 1 / E[weight].
     """
-    draws, matrices = _with_matrices(tiers, win_probs)
-    if draws.shape[1] != matches.num_players:
-        raise ValueError(f"The draws have {draws.shape[1]} players, not {matches.num_players}.")
-    wins, losses = matches.wins, matches.total_count - matches.wins
-    log_sum = log_sum_of_squares = np.full(wins.shape, -np.inf)
-    for z, matrix in zip(draws, matrices, strict=True):
-        chances = matrix[z[matches.first], z[matches.second]]
-        log_weights = -xlogy(wins, chances) - xlog1py(losses, -chances)
+    num_draws, num_players = fit.tiers.shape
+    if num_players != matches.num_players:
+        raise ValueError(f"The draws have {num_players} players, not {matches.num_players}.")
+    log_sum = log_sum_of_squares = np.full(len(results), -np.inf)
+    for chances in fit.chances(matches.first, matches.second, matches.at_home):
+        log_weights = -xlogy(results, chances).sum(1)
         log_sum = np.logaddexp(log_sum, log_weights)
         log_sum_of_squares = np.logaddexp(log_sum_of_squares, 2 * log_weights)
-    log_binomial = -np.log1p(wins + losses) - betaln(wins + 1, losses + 1)
+    log_orders = gammaln(results.sum(1) + 1) - gammaln(results + 1).sum(1)
     ess = np.exp(2 * log_sum - log_sum_of_squares)
-    return _LeftOut(log_binomial + np.log(len(draws)) - log_sum, float(ess.min()))
+    return _LeftOut(log_orders + np.log(num_draws) - log_sum, float(ess.min()))
 
 
-def compare(matches: Matches, fits: Mapping[Name, tuple[ArrayInput, ArrayInput]]) -> pd.DataFrame:
+def compare(matches: Matches, fits: Mapping[Name, tuple[ArrayInput, ...]]) -> pd.DataFrame:
     """Rank fits by how well they predict each pair's games from all others, best first.
 
     This is leave-one-out cross-validation by plain importance sampling. The weights come in lumps,
@@ -200,6 +261,8 @@ def compare(matches: Matches, fits: Mapping[Name, tuple[ArrayInput, ArrayInput]]
     is the effective number of draws for the worst pair.
 
     :param fits: for each name, the draws of the tiers and of the win matrix, under any prior.
+        Those of `draw_weight` and `home_advantage` may follow. Unless every fit allows drawn games,
+        only the games that had a winner are predicted.
 
     >>> matches = Matches.from_table({"winner": ["a", "a"], "loser": ["b", "c"]})
     >>> compare(matches, {"one tier": ([[0, 0, 0]] * 200, [[0.5]])}).round(2)
@@ -208,7 +271,12 @@ def compare(matches: Matches, fits: Mapping[Name, tuple[ArrayInput, ArrayInput]]
     """
     if not fits:
         raise ValueError("`fits` must name one or more pairs of draws, `(tiers, win_probs)`.")
-    results = {name: _leave_one_out(matches, *fit) for name, fit in fits.items()}
+    checked = {name: _Fit.of(*fit) for name, fit in fits.items()}
+    games = np.array(matches.results)
+    if not all(fit.draw_weights.all() for fit in checked.values()):
+        games[:, 1] = 0
+        checked = {x: fit._replace(draw_weights=0 * fit.draw_weights) for x, fit in checked.items()}
+    results = {name: _leave_one_out(matches, games, fit) for name, fit in checked.items()}
     best = max((result.log_probs for result in results.values()), key=np.sum)
     root = np.sqrt(best.size)  # turns a standard deviation over pairs into the error of their sum
     rows = []

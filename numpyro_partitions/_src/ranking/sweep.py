@@ -4,6 +4,7 @@ An update first counts the player's results by the opponent's tier, and then sco
 costs the player's number of opponents plus the square of the number of tiers.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,7 @@ import numpy as np
 from numpyro_partitions._src.base.labels import tally
 from numpyro_partitions._src.base.loops import fused, put, take
 from numpyro_partitions._src.base.target import for_cpu
-from numpyro_partitions._src.base.types import NumpyOrJax
-from numpyro_partitions._src.ranking.distribution import tier_counts
+from numpyro_partitions._src.ranking.games import Games
 
 #: Stands for the log of zero. It is finite, so that an impossible result that occurred 0 times adds
 #: 0 and not NaN.
@@ -27,23 +27,6 @@ _GROUPS = 4
 _WINDOW = 128
 
 
-class Games(NamedTuple):
-    """For each pair that met, its players and the first one's wins and losses."""
-
-    first: NumpyOrJax
-    second: NumpyOrJax
-    wins: NumpyOrJax
-    losses: NumpyOrJax
-
-    @property
-    def are_known(self) -> bool:
-        """Whether all are fixed data, rather than traced values."""
-        return all(isinstance(column, np.ndarray) for column in self)
-
-    def counts(self, labels: Array, num_tiers: int) -> tuple[Array, Array]:
-        return tier_counts(labels, self.first, self.second, self.wins, self.losses, num_tiers)
-
-
 class GamesByPlayer(NamedTuple):
     """Each pair twice, sorted by player; player i has the rows `starts[i]:starts[i + 1]`.
 
@@ -52,7 +35,7 @@ class GamesByPlayer(NamedTuple):
 
     starts: Array
     codes: Array  # the opponent times `_GROUPS`, plus the row's group
-    results: Array  # [rows, 2]: the wins and the losses of the pair's first player
+    results: Array  # [rows, kinds], of the pair's first player; see `Games.kinds`
 
 
 def schedule(games: Games, num_players: int) -> GamesByPlayer:
@@ -65,7 +48,7 @@ def schedule(games: Games, num_players: int) -> GamesByPlayer:
     starts = xp.searchsorted(players[order], np.arange(num_players + 1))
     groups = np.repeat(np.array([0, 1], np.int32), len(games.first)) + 2 * (opponents < players)
     pairs = order % len(games.first)
-    results = (np if games.are_known else jnp).stack([games.wins, games.losses], 1)[pairs]
+    results = (np if games.are_known else jnp).stack(games.kinds, 1)[pairs]
     codes = opponents * _GROUPS + groups
     return GamesByPlayer(
         starts=jnp.asarray(starts.astype(np.uint32)),
@@ -78,13 +61,7 @@ class Totals(NamedTuple):
     """All that the posterior needs to know of the labels."""
 
     sizes: Array
-    wins: Array  # [a, b]: of first players from tier a, against second players from tier b
-    losses: Array
-
-    @property
-    def beats(self) -> Array:
-        """[a, b]: the wins of tier a over tier b, whoever was listed first."""
-        return self.wins + self.losses.T
+    counts: Array  # as from `Games.counts`
 
 
 class Swept(NamedTuple):
@@ -96,7 +73,7 @@ class Swept(NamedTuple):
 class _Progress(NamedTuple):
     labels: Array
     sizes: Array
-    results: Array  # [tier, side, opponent's tier, 2], of the pairs whose players are both updated
+    results: Array  # [tier, side, opponent's tier, kind], of pairs with both players updated
     surprise: Array
 
 
@@ -158,7 +135,7 @@ def _count_results(games: GamesByPlayer, labels: Array, player: Array, num_tiers
         is_players = rows < end_row
         return counts.at[cells].add(jnp.where(is_players[:, None], results, 0))
 
-    nothing = jnp.zeros((_GROUPS * num_tiers, 2), jnp.int32)
+    nothing = jnp.zeros((_GROUPS * num_tiers, games.results.shape[1]), jnp.int32)
     if for_cpu():
         return lax.fori_loop(first_row, end_row, count_pair, nothing)
     num_windows = (end_row - first_row + _WINDOW - 1) // _WINDOW
@@ -171,7 +148,7 @@ def sweep(
     labels: Array,
     games: GamesByPlayer,
     weights: Array,
-    win_probs: Array,
+    log_ratios: Array,
     log_scales: Array | None = None,
     overshoots: Array | None = None,
 ) -> Swept:
@@ -181,27 +158,26 @@ def sweep(
     in tier k), times the chance of the player's results if they were in tier k.
 
     :param weights: the Dirichlet prior's concentration for each tier; 0 for a tier not in use.
+    :param log_ratios: [kind, a, b], the log chance of each kind of result, less any constant.
     :param log_scales: for each player, the log standard deviation of the proposed distance.
     :param overshoots: whether each player changes tier as often as their conditional allows.
     """
-    num_tiers = weights.size
+    num_kinds, num_tiers, _ = log_ratios.shape
     # Row c + num_tiers * side is for an opponent in tier c, who is the pair's first player if
-    # `side` is 1. For each tier of the player, it holds the log chance that the pair's first player
-    # wins (or loses) a game, less that of a coin toss.
-    lead = 2 * jnp.concatenate([win_probs.T, win_probs]) - 1
-    if_won = jnp.maximum(jnp.log1p(lead), _IMPOSSIBLE)
-    if_lost = jnp.maximum(jnp.log1p(-lead), _IMPOSSIBLE)
+    # `side` is 1. It has a column for each tier of the player.
+    tables = [jnp.maximum(jnp.concatenate([own.T, own]), _IMPOSSIBLE) for own in log_ratios]
     index = jnp.arange(num_tiers)
     uniforms = random.uniform(key, (labels.size, 1 if log_scales is None else 2))
 
     def update(player: Array, now: _Progress) -> _Progress:
         old = take(now.labels, player)
         counts = _count_results(games, now.labels, player, num_tiers)
-        against_later, against_earlier = counts.reshape(2, 2 * num_tiers, 2)
-        wins, losses = (against_later + against_earlier).astype(float).T[..., None]
+        against_later, against_earlier = counts.reshape(2, 2 * num_tiers, num_kinds)
+        by_kind = (against_later + against_earlier).astype(float).T[..., None]
+        terms = [number * table for number, table in zip(by_kind, tables, strict=True)]
 
         sizes = now.sizes - (index == old)  # take the player out
-        logits = jnp.log(weights + sizes) + jnp.sum(wins * if_won + losses * if_lost, axis=0)
+        logits = jnp.log(weights + sizes) + jnp.sum(reduce(jnp.add, terms), axis=0)
         new, log_total = _pick(logits, take(uniforms, player)[0], old, overshoots)
         if log_scales is not None:
             new = _step_nearby(logits, old, take(log_scales, player), take(uniforms, player))
@@ -212,9 +188,9 @@ def sweep(
             surprise=now.surprise + log_total - take(logits, new),
         )
 
-    no_results = jnp.zeros((num_tiers, 2 * num_tiers, 2), jnp.int32)
+    no_results = jnp.zeros((num_tiers, 2 * num_tiers, num_kinds), jnp.int32)
     start = _Progress(labels, tally(labels, num_tiers), no_results, jnp.zeros(()))
     end = fused(lambda: lax.fori_loop(0, labels.size, update, start))
     as_first, as_second = jnp.split(end.results, 2, axis=1)
-    wins, losses = jnp.unstack((as_first + as_second.swapaxes(0, 1)).astype(float), axis=2)
-    return Swept(end.labels, Totals(end.sizes, wins, losses), end.surprise)
+    counts = jnp.moveaxis(as_first + as_second.swapaxes(0, 1), 2, 0).astype(float)
+    return Swept(end.labels, Totals(end.sizes, counts), end.surprise)

@@ -14,7 +14,7 @@ from jax import Array, lax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_partitions._src.ranking.sweep import Games
+from numpyro_partitions._src.ranking.games import Games
 
 # EXCHANGE swaps two tiers, and SHIFT moves one to another place in the order. REDRAW merges two
 # adjacent tiers and splits them again, while MERGE_AND_SPLIT may split any tier. Only SPLIT and
@@ -55,7 +55,8 @@ class TierProposal(NamedTuple):
 
 def estimate_strengths(games: Games, num_players: int) -> Strengths:
     """Damped steps of Newton's method on each player, under a standard normal prior."""
-    first, second, wins, losses = lax.optimization_barrier(tuple(map(jnp.asarray, games)))
+    columns = games.first, games.second, *games.points
+    first, second, wins, losses = lax.optimization_barrier(tuple(map(jnp.asarray, columns)))
 
     def improve(_: Array, now: Strengths) -> Strengths:
         chance = jax.nn.sigmoid(now.value[first] - now.value[second])

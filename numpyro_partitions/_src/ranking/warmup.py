@@ -28,14 +28,14 @@ _BATCH, _WANTED_MOVE_RATE, _LARGEST_REACH_STEP = 50, 0.234, 0.5
 #: The bounds on the log of a reach. Any lower, the proposal would almost never skip a tier.
 _LOG_REACH_RANGE = (-0.7, 5.0)
 
-# For the random walks on the parameters of the matrix's prior.
+# For the random walks on the parameters of the matrix's prior and of the games' law.
 _WANTED_ACCEPTANCE_RATE, _SMALLEST_GAIN = 0.4, 0.05
 
 
 class Tuning(NamedTuple):
     """What warm-up learns."""
 
-    hyper_scales: Array  # the step size for each parameter of the matrix's prior
+    hyper_scales: Array  # the step size for each of those parameters
     log_distances: Array  # the log of each player's reach in the distance proposal
     moved: Array  # how often each player has moved in this batch
     best: Point

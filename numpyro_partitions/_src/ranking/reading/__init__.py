@@ -1,0 +1,1 @@
+"""Reading the results of games from tables as people keep them."""
