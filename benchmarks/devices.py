@@ -21,6 +21,7 @@ from models import gene_function, small_networks, team_formation
 from models.ranking import model as tiers
 from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions._src.runs.chains import Chains, start_chains
+from numpyro_partitions._src.trees.command.model import simulate as simulate_trees
 from numpyro_partitions.data import Matches
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import AutoGibbs
@@ -82,7 +83,7 @@ def network_data(count: int) -> tuple:
 
 
 def tree_data(copies: int) -> tuple:
-    forest = gene_function.simulate(0)
+    forest = simulate_trees(0)
     return (forest[np.tile(np.arange(len(forest)), copies)],)
 
 
@@ -99,7 +100,7 @@ MODELS: dict[str, tuple[Callable, Callable[[int], tuple]]] = {
     ),
     "20 people in teams": (team_formation.model, lambda k: team_data(20 * k)),
     "60 small networks": (small_networks.model, lambda k: network_data(60 * k)),
-    "60 gene trees": (gene_function.pooled, tree_data),
+    "60 gene trees": (gene_function.model, tree_data),
 }
 
 

@@ -21,16 +21,9 @@ from benchmarks import harness, release
 from benchmarks.page import Row, figures
 from benchmarks.sampler_cost import cost
 from models import gene_function
-from models.gene_function import (
-    LARGEST,
-    by_class,
-    evolution,
-    hierarchical,
-    pooled,
-    read_classes,
-)
+from models.gene_function import LARGEST
 from numpyro_partitions.data import Forest, read_trees
-from numpyro_partitions.distributions import JointTreeAnnotations
+from numpyro_partitions.distributions import JointTreeAnnotations, TreeAnnotations
 from numpyro_partitions.infer import FitWarning, fit_trees
 from numpyro_partitions.summary import trees
 from numpyro_partitions.terms import transition
@@ -80,6 +73,10 @@ def per_call(function: object, argument: np.ndarray, calls: int) -> tuple[float,
     first = harness.cpu_time(lambda: compiled(argument))[0]
     seconds = harness.measure(lambda: [compiled(argument) for _ in range(calls)], 5).seconds
     return 1000 * seconds / calls, first
+
+
+def evolution(forest: Forest, p: jax.Array) -> TreeAnnotations:
+    return TreeAnnotations(forest, p[..., 0:2], p[..., 2:4], p[..., 4:6], p[..., 6])
 
 
 def total(forest: Forest, probs: jax.Array) -> jax.Array:
@@ -170,14 +167,15 @@ def fits(forest: Forest, recorded: dict) -> list[Row]:
 
 def print_costs(name: str) -> None:
     """One model's seconds of compilation, and its cost on ten times the trees."""
+    from numpyro_partitions._src.trees.classes import read_classes  # the release lacks it
+
     *files, class_file = data_files()
     forest = read_trees(*files)
-    model = {"pooled": pooled, "by-class": by_class, "hierarchical": hierarchical}[name]
 
     def of(forest: Forest) -> tuple[float, float]:
         _, classes = np.unique(read_classes(class_file, forest), return_inverse=True)
-        arguments = (forest, classes) if model is by_class else (forest,)
-        return cost(NUTS(model, max_tree_depth=5), arguments, 50)
+        model = partial(gene_function.model, kind=name, classes=classes)
+        return cost(NUTS(model, max_tree_depth=5), (forest,), 50)
 
     (compile_seconds, small), (_, large) = of(forest), of(ten_copies(forest))
     print(compile_seconds, large / small)
@@ -200,6 +198,8 @@ def save_pooled_draws(maxima_path: str, settings: str, path: str) -> None:
     """Time the chains at each maximum. It must also run on the released package."""
     forest = read_trees(*data_files()[:2])
     maxima = np.clip(np.load(maxima_path), 0.02, LARGEST - 0.02)
+    # The released script has a function for each kind of model.
+    pooled = getattr(gene_function, "pooled", None) or gene_function.model
     kernel = NUTS(pooled, **json.loads(settings))
 
     def begin(chain: int, probs: np.ndarray) -> object:
@@ -222,6 +222,8 @@ def save_pooled_draws(maxima_path: str, settings: str, path: str) -> None:
 
 def pooled_nuts(peer: float) -> tuple[list[Row], np.ndarray]:
     """The rows of the sampler, and its draws [maxima, chains, draws, parameters]."""
+    from numpyro_partitions._src.trees.command.model import POOLED_NUTS  # the release lacks it
+
     with tempfile.TemporaryDirectory() as scratch:
         maxima, path = f"{scratch}/maxima.npy", f"{scratch}/draws.npz"
         harness.run_python("-m", "benchmarks.trees", "maxima", maxima)
@@ -231,7 +233,7 @@ def pooled_nuts(peer: float) -> tuple[list[Row], np.ndarray]:
             with np.load(path) as found:
                 return {**found, "memory": run.peak_megabytes}
 
-        ours = sample(partial(harness.run_python, "-m"), gene_function.POOLED_NUTS)
+        ours = sample(partial(harness.run_python, "-m"), POOLED_NUTS)
         untuned = sample(partial(harness.run_python, "-m"), RELEASED_NUTS)
         released = sample(release.run_module, RELEASED_NUTS)
     tenfold = costs("pooled")["tenfold"]

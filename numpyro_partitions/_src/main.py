@@ -15,6 +15,7 @@ from numpyro_partitions._src.command.reporting import in_one_line
 
 #: Each subcommand, and the application's folder.
 _FOLDERS = {
+    "genes": "trees",
     "resolve": "linkage",
     "cluster": "mixtures",
     "rank": "ranking",
