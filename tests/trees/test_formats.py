@@ -93,6 +93,8 @@ def test_leaves_are_told_apart_by_species():
         read_trees(SPECIES, {"leaf": ["K1"], "state": 1})
     with pytest.raises(ValueError, match="that leaf is of another"):
         read_trees(SPECIES, {"leaf": ["K2"], "species": "Bos_taurus", "state": 1})
+    one_tagged = {"leaf": ["K", "K"], "species": ["pig", ""], "state": [1, 0]}
+    assert read_trees("(K,K[&&NHX:S=pig]);", one_tagged).annotations.tolist() == [[0, 1]]
     assert read_trees("((a,PIG*LOST),(b,PIG*LOST));").num_leaves.tolist() == [4]
 
 

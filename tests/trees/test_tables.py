@@ -36,6 +36,8 @@ def test_the_qualifier_not():
     table = pd.DataFrame({"leaf": list("abc"), "Qualifier": ["enables", "NOT|enables", None]})
     assert read_trees(ONE, table).annotations.tolist() == [[1, 0, 1]]
     assert read_trees(ONE, table.assign(state=[0, 0, 1])).annotations.tolist() == [[0, 0, 1]]
+    with pytest.warns(UserWarning, match="If the column 'status' holds the states"):
+        read_trees(ONE, table.assign(status=[0, 0, 1], function="f"))
     flags = {"leaf": list("abc"), "negated": [True, False, False]}
     assert read_trees(ONE, flags).annotations.tolist() == [[0, 1, 1]]
     for name in ("Qualifier", "remark"):

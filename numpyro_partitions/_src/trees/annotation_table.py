@@ -101,6 +101,7 @@ def annotation_rows(table: pd.DataFrame, given: Columns, num_trees: int) -> list
     organisms = blank if species is None else text_cells(table[species])
     if state is None:
         states = np.where(_negated(table, qualifier), 0, 1)
+        _point_out_states(table, [*used, function])
     else:
         states = _states(text_cells(table[state]), leaves, trees)
         _point_out_negations(table, states, [tree, leaf, state, function])
@@ -162,9 +163,13 @@ def _filled(table: pd.DataFrame, column: str) -> np.ndarray:
     return cells
 
 
+def _state(cell: str) -> int | None:
+    return _STATES.get(_ZERO_DECIMALS.sub("", category_key(cell)))
+
+
 def _states(cells: np.ndarray, leaves: np.ndarray, trees: np.ndarray) -> np.ndarray:
     codes, distinct = pd.factorize(cells)
-    states = [_STATES.get(_ZERO_DECIMALS.sub("", category_key(cell))) for cell in distinct]
+    states = list(map(_state, distinct))
     if None in states:
         row = np.argmax(codes == states.index(None))
         of_tree = f" of tree {trees[row]!r}" if trees[row] else ""
@@ -181,6 +186,19 @@ def _negated(table: pd.DataFrame, column: str | None) -> np.ndarray:
     is_flag = plain_name(column) in map(plain_name, _NEGATION_COLUMNS)
     says_not = [bool(_NOT.search(x)) or (is_flag and category_key(x) in YES) for x in distinct]
     return np.array(says_not)[codes]
+
+
+def _point_out_states(table: pd.DataFrame, used: list[str | None]) -> None:
+    """Where qualifiers stand in for states, the real states may be there under another name."""
+    for column in (column for column in table if column not in used):
+        states = set(map(_state, set(text_cells(table[column]))))
+        if 0 in states and None not in states:
+            warnings.warn(
+                "The table has no column 'state', so every row without NOT is taken as present. "
+                f"If the column {column!r} holds the states, name it with `state=` (--state in "
+                "the command).",
+                stacklevel=4,
+            )
 
 
 def _point_out_negations(table: pd.DataFrame, states: np.ndarray, used: Iterable[object]) -> None:

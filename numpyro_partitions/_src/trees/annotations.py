@@ -94,8 +94,11 @@ class _LeafIndex:
     def __init__(self, trees: list[FileTree], annotations: list[Annotation]) -> None:
         self.trees = trees
         self.by_name: dict[str, list[_Leaf]] = {}
-        for leaf, _ in self._leaves():
+        self.renamed: dict[tuple[str, str], list[_Leaf]] = {}  # by short label and species
+        for leaf, short_label in self._leaves():
             self.by_name.setdefault(leaf.label, []).append(leaf)
+            if leaf.species and short_label != leaf.label:
+                self.renamed.setdefault((short_label, leaf.species), []).append(leaf)
         self.species = {leaf.species for own in self.by_name.values() for leaf in own} - {""}
         wanted = list(dict.fromkeys(annotation.leaf for annotation in annotations))
         if not all(name in self.by_name for name in wanted):
@@ -132,7 +135,8 @@ class _LeafIndex:
         # A table may spell species in a way of its own, which then says nothing.
         if (species := _species_key(annotation.species)) in self.species:
             of_species = [leaf for leaf in leaves if leaf.species == species]
-            leaves = of_species or [leaf for leaf in leaves if not leaf.species]
+            of_no_species = [leaf for leaf in leaves if not leaf.species]
+            leaves = of_species or self.renamed.get((name, species)) or of_no_species
         if not leaves:
             raise ValueError(
                 f"{start} of the species {annotation.species!r}, but that leaf is of another. "
