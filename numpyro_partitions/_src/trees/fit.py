@@ -237,7 +237,7 @@ def _caution(one_sided: str | None, on_boundary: list[str]) -> str | None:
     if on_boundary:
         cautions.append(
             f"On the boundary, so with no standard error: {', '.join(on_boundary)}. "
-            "Their intervals are one-sided and rough. A penalty keeps estimates off the boundary."
+            "An interval there is one-sided and rough. A penalty keeps estimates off the boundary."
         )
     return " ".join(cautions) or None
 
