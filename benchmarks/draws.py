@@ -154,7 +154,7 @@ def cost_row() -> dict[str, Cell]:
     def timed(teams: int, draws: int) -> tuple:
         rng = np.random.default_rng(0)
         matches = play(rng, 0.8 * rng.integers(3, size=teams), 1).matches()
-        return time_kernel(infer.AutoGibbs(model), (matches, 10, True), record, 500, draws)
+        return time_kernel(infer.AutoGibbs(model), (matches, 10, True), record, 200, draws)
 
     run, memory = timed(TEAMS, 2000), harness.peak_megabytes()
     larger = timed(round(TEAMS * 10**0.5), 200)
