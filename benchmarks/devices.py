@@ -21,6 +21,7 @@ from models import gene_function, small_networks, team_formation
 from models.ranking import model as tiers
 from numpyro_partitions._src.base.target import compiling_for
 from numpyro_partitions._src.runs.chains import Chains, start_chains
+from numpyro_partitions._src.teams.command.event import simulate_event
 from numpyro_partitions._src.trees.command.model import simulate as simulate_trees
 from numpyro_partitions.data import Matches
 import numpyro_partitions.distributions as pdist
@@ -72,9 +73,9 @@ def tie_data(n: int) -> tuple:
 
 
 def team_data(n: int) -> tuple:
-    people, ties = team_formation.simulate_event(0, n)
+    people, ties = simulate_event(0, n)
     terms = [group.num_groups(), group.tie(ties), group.same(people.language)]
-    return people.team.to_numpy(), terms, np.full(3, 5.0), (2, 5)
+    return [people.team.to_numpy()], [terms], np.full(3, 5.0), (2, 5)
 
 
 def network_data(count: int) -> tuple:

@@ -15,9 +15,10 @@ import pandas as pd
 from benchmarks import harness, release
 from benchmarks.page import Row, figures
 from benchmarks.sampler_cost import cost
-from models.team_formation import PRIOR_SD, model
+from models.team_formation import model
 from numpyro_partitions._src.kernels.moves import general
 from numpyro_partitions._src.teams.chain import run_chain
+from numpyro_partitions._src.teams.command.event import PRIOR_SD
 from numpyro_partitions.data import read_table
 from numpyro_partitions.distributions import ERPM
 from numpyro_partitions.infer import AutoGibbs, fit_erpm
@@ -156,7 +157,8 @@ def print_costs() -> None:
 
     def of(copies: int, num_draws: int) -> tuple[float, float]:
         kernel = AutoGibbs(model, init_strategy=init_to_value(values={"coef": coef}))
-        return cost(kernel, (*hackathon(copies), np.full(coef.size, PRIOR_SD), (2, 5)), num_draws)
+        labels, terms = hackathon(copies)
+        return cost(kernel, ([labels], [terms], np.full(coef.size, PRIOR_SD), (2, 5)), num_draws)
 
     (compile_seconds, small), (_, large) = of(1, 20), of(10, 1)
     print(compile_seconds, large / small)

@@ -19,6 +19,7 @@ _FOLDERS = {
     "resolve": "linkage",
     "cluster": "mixtures",
     "rank": "ranking",
+    "teams": "teams",
 }
 
 

@@ -35,7 +35,10 @@ def test_an_unknown_subcommand_is_named():
         command.run("sort", argv=[])
 
 
-@pytest.mark.parametrize(("script", "folder"), [("ranking", "ranking"), ("mixture", "mixtures")])
+@pytest.mark.parametrize(
+    ("script", "folder"),
+    [("ranking", "ranking"), ("mixture", "mixtures"), ("team_formation", "teams")],
+)
 def test_a_script_shows_the_model_of_its_subcommand(script, folder):
     def functions(path):
         tree = ast.parse(path.read_text().replace("pdist.", ""))

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -125,6 +127,45 @@ def test_data_that_are_extreme_in_every_way_have_probability_one():
     with pytest.warns(FitWarning, match="does not exist"):
         fit = fit_erpm([0] * 6, [group.num_groups()])
     assert fit.coef[0] == -np.inf and fit.log_likelihood == pytest.approx(0, abs=1e-9)
+
+
+def test_a_simulated_limit_counts_the_partitions_on_the_face():
+    # Ties within each team. With a second set of such teams, two partitions are equally extreme.
+    labels, others = np.repeat([0, 1, 2], 3), np.tile([0, 1, 2], 3)
+    within = labels[:, None] == labels
+    for ties, wanted in [(within, 1), (within | (others[:, None] == others), 2)]:
+        with pytest.warns(FitWarning, match="does not exist"):
+            fit = fit_erpm(labels, [group.tie(ties)], 3, 3, exact=False, precision=0.1)
+        assert abs(fit.log_likelihood + np.log(wanted)) <= 4 * fit.log_likelihood_se < 0.5
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_penalised_fit_solves_its_own_equation(exact):
+    labels, strengths = list("abcdeabcde"), np.array([0.5, 1.0, 0.0, 2.0])  # these have no MLE
+    fit = fit_erpm(labels, TERMS, 2, 5, penalty=strengths, fixed={"same": 0.3}, exact=exact)
+    values = (group.statistics(allowed(10, 2, 5), TERMS) - group.statistics(labels, TERMS)).values
+    total = logsumexp(values @ fit.coef)
+    probs = np.exp(values @ fit.coef - total)
+    information = np.cov(values.T, aweights=probs, ddof=0)[:3, :3]
+    cov = np.linalg.inv(information + np.diag(strengths[:3]))
+    step = cov @ (probs @ values + strengths * fit.coef)[:3]
+    tolerance = 1e-6 if exact else 0.1
+    assert np.all(abs(step) < tolerance * fit.se[:3])
+    np.testing.assert_allclose(fit.se[:3], np.sqrt(np.diag(cov)), rtol=tolerance)
+    np.testing.assert_allclose(fit.df, np.trace(cov @ information), rtol=tolerance)
+    assert abs(fit.log_likelihood + total) < 4.5 * fit.log_likelihood_se + 1e-9
+
+
+def test_a_fit_can_be_pickled():
+    terms = [
+        *TERMS,
+        group.inertia_1(list("aabbbccccb")).named("again"),
+        group.custom(np.ptp, AGE[:10]),
+    ]
+    fit = fit_erpm([TEAMS, list("aabbbccccb")], terms, 2, 5, penalty=0.5)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert repr(loaded) == repr(fit) and loaded.model[0].design == fit.model[0].design
+    np.testing.assert_allclose(loaded.bootstrap(2), fit.bootstrap(2))
 
 
 LOPSIDED = np.repeat(np.arange(39), [10] * 4 + [2] * 15 + [1] * 20)

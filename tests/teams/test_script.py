@@ -1,7 +1,10 @@
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
+from numpyro_partitions import command
+from numpyro_partitions._src.teams.command import main
 from tests.in_process import run_script
 
 PEOPLE = "ID,Team,age\n" + "".join(
@@ -28,6 +31,21 @@ def test_it_fits_files(run, capsys):
     assert "10 people in 4 teams" in output and "diff.age" in output
     assert "0.33" in next(line for line in output.splitlines() if " ties " in line)
     assert Path("fit.png").stat().st_size
+
+
+def test_waves_with_absent_people_reach_the_model(tmp_path):
+    rows = "name,t1,t2 a,x,x b,x,y c,y,NA d,Y,x e,z,y f,z,z g,,z h,y,z"
+    (tmp_path / "people.csv").write_text("\n".join(rows.split()))
+
+    def model(waves, terms, *_):
+        raise ValueError(
+            [(own.tolist(), listed[-1].num_items) for own, listed in zip(waves, terms, strict=True)]
+        )
+
+    flags = [str(tmp_path / "people.csv"), "--waves", "t1,t2", "--sizes", "1", "3"]
+    with mock.patch.object(main, "_report_goodness_of_fit"), pytest.raises(SystemExit) as stop:
+        command.run("teams", model, argv=flags)
+    assert "([0, 0, 1, 1, 2, 2, 1], None), ([0, 1, 0, 1, 2, 2, 2], 7)" in stop.value.code
 
 
 @pytest.mark.parametrize(

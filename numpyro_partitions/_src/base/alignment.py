@@ -28,11 +28,11 @@ def order_by_labels(
     positions = given.get_indexer(wanted)
     if (positions < 0).all():  # a file's names are text, where a frame's may be numbers
         positions = _as_text(given).get_indexer(_as_text(wanted))
-    is_numbered = _is_default(given) or _is_default(wanted)
+    either_is_numbered = is_numbered(given) or is_numbered(wanted)
     is_same_length = len(given) == len(wanted)
-    if (positions >= 0).all() and (is_same_length or not _is_default(wanted)):
+    if (positions >= 0).all() and (is_same_length or not is_numbered(wanted)):
         return positions
-    if is_numbered:
+    if either_is_numbered:
         return None
     absent = wanted[positions < 0].tolist()[0]
     if not is_same_length:
@@ -50,5 +50,6 @@ def _as_text(labels: pd.Index) -> pd.Index:
     return texts if texts.is_unique else labels
 
 
-def _is_default(labels: pd.Index) -> bool:
+def is_numbered(labels: pd.Index) -> bool:
+    """Whether they are only the positions 0, 1, 2 and so on."""
     return labels.equals(pd.RangeIndex(len(labels)))

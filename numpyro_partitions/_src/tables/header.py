@@ -33,13 +33,13 @@ def tabulate(
     :param header: the header's line, counted from 1; None to find it; or False if there is none.
     :param allow_empty: accept a header with no body.
     :param allow_grid: accept a square grid of numbers, whose columns are then numbered if it has no
-        header.
+        header. Titles are then skipped even if `header` is False.
     """
     if header is not None and not isinstance(header, bool):
         rows = [row for row in rows if row.line >= header]
     if not rows:
         raise ValueError(f"it ends before line {header}." if header else "it is empty.")
-    if header is None:
+    if header is None or (header is False and allow_grid):
         rows = rows[_find_header(rows) :]
     if allow_grid and not header and _is_square_grid(rows):
         rows[-1].cells.append("")  # in case it lacks an empty cell on the diagonal

@@ -14,7 +14,7 @@ from numpyro_partitions._src.mle.fit_result import FitResult
 from numpyro_partitions._src.teams.distribution import ERPM, check_steps, from_design
 from numpyro_partitions._src.teams.fit_problem import ERPMProblem, Observation
 from numpyro_partitions._src.teams.simulator import Simulator, autocorrelation
-from numpyro_partitions._src.teams.term_builders import categories
+from numpyro_partitions._src.teams.term_builders import categories, spelt_alike
 
 _CHAINS = 32
 # `simulate` makes `_EXTRA_THINNING` times as many moves between draws as the fit did, and drops the
@@ -45,7 +45,8 @@ def simulate(
 ) -> np.ndarray:
     """Partitions [num_samples, people] from a result of `fit_erpm`.
 
-    :param which: the partition to imitate, if several were fitted.
+    :param which: the partition to imitate, if several were fitted. It has only the people who
+        were present.
     """
     model = getattr(fit, "model", None)
     fitted = model if isinstance(model, list) else [model]
@@ -109,10 +110,10 @@ def check_chain(
         raise ValueError(
             "`erpm` must be an ERPM with one vector of coefficients, such as the mean."
         )
-    codes = categories("labels", labels)
+    codes = categories("labels", erpm._in_order(labels))  # type: ignore[arg-type]
     if codes.size != erpm.num_items:
         raise ValueError(f"`labels` has {codes.size} people, but the ERPM has {erpm.num_items}.")
-    erpm.design.limits.check(np.asarray(labels).astype(str))
+    erpm.design.limits.check(spelt_alike("labels", labels).astype(str))
     steps = check_steps("num_steps", num_steps, erpm.exchange_steps)
     with jax.enable_x64():
         chains = _chains(Observation(erpm.design, codes), steps, seed)

@@ -1,70 +1,200 @@
-"""Lists of who knew whom."""
+"""Who knew whom, from a list of pairs or a matrix."""
 
-from collections.abc import Container
 import contextlib
+from dataclasses import replace
 import os
-import unicodedata
+from typing import Any
+import warnings
 
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions._src.base.types import ArrayInput, FilePath
-from numpyro_partitions._src.tables.columns import as_text
-from numpyro_partitions._src.tables.table import as_frame
+from numpyro_partitions._src.base.types import ArrayInput
+from numpyro_partitions._src.tables.categories import category_key, find_names, tidy_name
+from numpyro_partitions._src.tables.columns import find_column
+from numpyro_partitions._src.tables.input_table import InputTable, Matrix
+from numpyro_partitions._src.tables.meanings import COUNTS, WEIGHTS, column_named
+from numpyro_partitions._src.tables.table import TableInput
+from numpyro_partitions._src.teams.term_builders import MAX_PAIRED
+
+_ENDS = [("from", "to"), ("source", "target"), ("sender", "receiver"), ("ego", "alter")]
+_WEIGHTS = (*WEIGHTS, *COUNTS, "tie", "ties", "w")
 
 
-def _id(cell: object) -> str:
-    return "" if pd.isna(cell) else unicodedata.normalize("NFC", as_text(cell).strip())
+class _People:
+    """The ids, and the row that a cell means."""
+
+    def __init__(self, ids: ArrayInput) -> None:
+        column = pd.Series(ids)
+        self.ids = ["" if pd.isna(name) else tidy_name(name) for name in column]
+        self._exact = set(self.ids)
+        self._keys = set(map(category_key, self.ids))
+        if "" in self._exact or len(self._exact) < len(column):
+            raise ValueError(
+                f"Column {column.name or 'ids'!r} must give each person an id of their own."
+            )
+        if len(column) > MAX_PAIRED:
+            raise ValueError(f"Ties are limited to {MAX_PAIRED:,} people. Split the population.")
+
+    def _as_id(self, name: str) -> str:
+        """A column of floats spells the id 7 as 7.0."""
+        return name if name in self._exact else name.removesuffix(".0")
+
+    def are_known(self, names: np.ndarray) -> np.ndarray:
+        return np.array([category_key(self._as_id(name)) in self._keys for name in names], bool)
+
+    def rows(self, names: np.ndarray) -> np.ndarray:
+        """-1 for a name that is no id."""
+        return find_names(map(self._as_id, names), self.ids, "the ids of the ties")
 
 
-def _person(cell: object, ids: Container[str]) -> str:
-    """The id that a cell means. A column of floats spells the id 7 as 7.0."""
-    name = _id(cell)
-    return name if name in ids else name.removesuffix(".0")
+def read_ties(
+    table: TableInput,
+    ids: ArrayInput,
+    *,
+    weight: str | bool | None = None,
+    **options: Any,
+) -> np.ndarray:
+    """The symmetric matrix that `terms.group.tie` takes, from a list of pairs or a square matrix.
 
+    A tie is 1 unless it has a weight, and a weight of 0 is no tie. A tie that is given in one
+    direction holds in both. If the two directions differ, the stronger one counts.
 
-def _read(path: FilePath, ids: Container[str]) -> pd.DataFrame:
-    """The rows of a file. Its first line is a tie if it holds an id, and otherwise column names."""
-    # A title line above the table makes this first reading fail. The second reading skips it.
-    with contextlib.suppress(ValueError):
-        rows = as_frame(path, text=True, header=False)
-        # One id is enough, or a tie with a misspelt id would be lost as the header.
-        if any(_person(cell, ids) in ids for cell in rows.iloc[0]):
-            return rows
-    return as_frame(path, allow_empty=True, text=True)
-
-
-def read_ties(table: object, ids: ArrayInput) -> np.ndarray:
-    """The symmetric matrix of 0 and 1 that `terms.group.tie` takes, from a list of pairs.
-
-    :param table: a path or a frame with two columns of ids. A file needs no header.
-    :param ids: each person's id, in the order of the matrix.
+    :param table: a path or a frame. A file needs no header, and a matrix needs no names if it is in
+        the order of `ids`.
+    :param ids: each person's id, in the order of the result.
+    :param weight: the column of weights, if its name is not usual; or False to make every tie 1.
+    :param options: for :func:`read_table`.
 
     >>> read_ties({"from": ["bo"], "to": ["ann"]}, ["ann", "bo", "cy"]).tolist()
     [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
     """
-    column = pd.Series(ids)
-    index_of = {_id(name): row for row, name in enumerate(column)}
-    if "" in index_of or len(index_of) < len(column):
-        raise ValueError(
-            f"Column {column.name or 'ids'!r} must give each person an id of their own."
-        )
-    if isinstance(table, str | os.PathLike):
-        source = str(table)
-        pairs = _read(table, index_of)
+    people = _People(ids)
+    is_file = isinstance(table, str | os.PathLike)
+    source = str(table) if is_file else "the table of ties"
+    found = _read(table, people, options) if is_file else InputTable.of(table, allow_empty=True)
+    matrix = _as_matrix(found, people)
+    if matrix is None:
+        directed = _from_list(found, people, weight if isinstance(weight, str) else None, source)
     else:
-        source = "the table of ties"
-        pairs = as_frame(table, allow_empty=True)
-    if pairs.shape[1] != 2:
-        raise ValueError(f"Ties need two columns of ids, but {source} has {list(pairs)}.")
-    ties = np.zeros((len(column), len(column)))
-    for row, pair in enumerate(pairs.to_numpy(), 1):
-        names = [_person(cell, index_of) for cell in pair]
-        if unknown := [name for name in names if name not in index_of]:
-            raise ValueError(
-                f"Row {row} of {source} has {unknown[0]!r}, which is no person's id. Correct it "
-                "or, if that row is a header, give the columns names that are not ids."
-            )
-        first, second = (index_of[name] for name in names)
-        ties[first, second] = ties[second, first] = 1
-    return ties
+        directed = _from_matrix(matrix, people, source)
+    if weight is False:
+        directed = (directed != 0).astype(float)
+    return _symmetric(directed, people)
+
+
+def _read(path: TableInput, people: _People, options: dict[str, Any]) -> InputTable:
+    """The first row of a list is a tie if it holds an id, and otherwise names the columns."""
+    if options.get("header") is not None:
+        return InputTable.of(path, allow_empty=True, **options)
+    with contextlib.suppress(ValueError):
+        named = InputTable.of(path, allow_empty=True, **options)
+        has_id = people.are_known(np.array([*map(tidy_name, named.frame.columns[:2])])).any()
+        is_grid = isinstance(named.frame.columns, pd.RangeIndex)
+        if _as_matrix(named, people) or not (has_id or is_grid):
+            return named
+    with contextlib.suppress(ValueError):
+        bare = InputTable.of(path, **{**options, "header": False})
+        # One id is enough, or a tie with a misspelt id would be lost as the header.
+        first_row = np.array([bare.names(name)[0] for name in bare.frame.columns[:2]])
+        if people.are_known(first_row).any():
+            return replace(bare, frame=bare.frame.rename(columns=int))
+    return InputTable.of(path, allow_empty=True, **options)
+
+
+def _as_matrix(table: InputTable, people: _People) -> Matrix | None:
+    frame = table.frame
+    # A few ties between numbered people may happen to fill a square.
+    if frame.shape[1] <= 3 and all(
+        people.are_known(table.names(x)).all() for x in frame.columns[:2]
+    ):
+        is_whole = len(frame) == len(people.ids) and frame.shape[1] > 2
+        if not is_whole or _named_ends(frame):
+            return None
+    matrix = table.square_matrix() if len(frame) > 1 and not _named_ends(frame) else None
+    if matrix and matrix.names and not people.are_known(np.array(matrix.names)).any():
+        is_numbered = all(name.lstrip("VX").isdigit() for name in matrix.names)  # as R names them
+        return matrix._replace(names=None) if is_numbered else matrix
+    return matrix
+
+
+def _from_matrix(matrix: Matrix, people: _People, source: str) -> np.ndarray:
+    size = len(people.ids)
+    if matrix.names is None and len(matrix.values) != size:
+        raise ValueError(
+            f"The matrix in {source} has {len(matrix.values)} rows and no ids, but there are "
+            f"{size} people. Give it a row and a column for each, or name them by their ids."
+        )
+    rows = np.arange(size) if matrix.names is None else people.rows(np.array(matrix.names, object))
+    for place in np.flatnonzero(rows < 0)[:1]:
+        raise ValueError(
+            f"The matrix in {source} has {(matrix.names or [])[place]!r}, which is no person's id. "
+            "Correct it, or remove its row and its column."
+        )
+    directed = np.zeros((size, size))
+    directed[np.ix_(rows, rows)] = np.nan_to_num(matrix.values)
+    np.fill_diagonal(directed, 0.0)
+    return directed
+
+
+def _named_ends(frame: pd.DataFrame) -> list[str]:
+    for names in _ENDS:
+        ends = [column_named(frame, [name]) for name in names]
+        if ends[0] is not None and ends[1] is not None:
+            return [ends[0], ends[1]]
+    return []
+
+
+def _from_list(table: InputTable, people: _People, weight: str | None, source: str) -> np.ndarray:
+    frame = table.frame
+    columns = [name for name in frame if name != "" or frame.shape[1] == 2]  # "" numbers the rows
+    weight = find_column(frame, weight) if weight else column_named(frame, _WEIGHTS)
+    if weight is None and columns == [0, 1, 2]:  # a file with no header
+        weight = columns[2]
+    others = [name for name in columns if name != weight]
+    if len(others) < 2:
+        raise ValueError(f"Ties need two columns of ids, but {source} has {list(frame)}.")
+    by_share_of_ids = sorted(others, key=lambda x: -people.are_known(table.names(x)).sum())
+    ends = _named_ends(frame) or [name for name in others if name in by_share_of_ids[:2]]
+    if unused := [name for name in others if name not in ends]:
+        warnings.warn(
+            f"The ties are read from {ends}, and {unused} of {source} are not used. If one holds "
+            "their strength, name it with the option `weight`.",
+            stacklevel=3,
+        )
+
+    names = np.stack([table.names(end) for end in ends], 1)
+    pairs = people.rows(names.ravel()).reshape(-1, 2)
+    for row, end in np.argwhere(pairs < 0)[:1]:
+        raise ValueError(
+            f"Row {row + 1} of {source} has {names[row, end]!r}, which is no person's id. Correct "
+            "it or, if that row is a header, give the columns names that are not ids."
+        )
+    directed = np.zeros((len(people.ids), len(people.ids)))
+    if weight is None:
+        directed[*pairs.T] = 1.0
+    else:
+        np.add.at(directed, tuple(pairs.T), _weights(table, weight))
+    return directed
+
+
+def _weights(table: InputTable, column: str) -> np.ndarray:
+    cells = "".join(set(table.names(column)))
+    are_words = cells.isalpha()  # such as yes and no
+    return table.flags(column).astype(float) if are_words else table.numbers([column])[:, 0]
+
+
+def _symmetric(directed: np.ndarray, people: _People) -> np.ndarray:
+    first, second = np.nonzero(directed)
+    forth, back = directed[first, second], directed[second, first]
+    for pair in np.flatnonzero((back != 0) & (forth != back))[:1]:
+        warnings.warn(
+            f"The tie between {people.ids[first[pair]]!r} and {people.ids[second[pair]]!r} has the "
+            f"weight {forth[pair]:g} one way and {back[pair]:g} the other. In such pairs the "
+            "stronger one counts. For the mean, give `group.tie` the matrix itself.",
+            stacklevel=3,
+        )
+    is_stronger = (abs(forth) > abs(back)) | ((abs(forth) == abs(back)) & (forth >= back))
+    stronger = np.where(is_stronger, forth, back)
+    directed[first, second] = directed[second, first] = stronger
+    return directed

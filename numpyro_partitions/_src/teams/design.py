@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from types import ModuleType
 from typing import Literal, TypeAlias
+import warnings
 
 import jax
 from jax import Array, lax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
+from numpyro_partitions._src.base.alignment import is_numbered
 from numpyro_partitions._src.base.labels import canonical, tally
 from numpyro_partitions._src.base.types import NumpyOrJax
 from numpyro_partitions._src.mle.terms import check_function, distinct_names, function_name, listed
@@ -47,9 +50,9 @@ class GroupDesign:
     limits: Limits
 
     @staticmethod
-    def of(given: Terms, limits: Limits) -> "GroupDesign":
-        as_given: list[TermLike] = listed(given)
-        terms = tuple(map(_as_term, as_given))
+    def of(given: Terms, limits: Limits, people: pd.Index | None = None) -> "GroupDesign":
+        """`people` are the labels of the partition, by which the terms' pandas data are aligned."""
+        terms = aligned_terms(given, people)
         if not terms:
             raise ValueError("`terms` is empty. Pass one or more terms: `[group.num_groups()]`.")
         for term in terms:
@@ -68,6 +71,11 @@ class GroupDesign:
     @property
     def names(self) -> list[str]:
         return distinct_names(term.name for term in self.terms)
+
+    @property
+    def people(self) -> pd.Index | None:
+        """The labels of the people, if a term has some."""
+        return _people_of(self.terms)
 
     def having(self, part: Literal["of_pair", "of_members", "finish"]) -> np.ndarray:
         """The positions of the terms that have this part."""
@@ -156,6 +164,35 @@ class GroupDesign:
     def traced_statistics(self, labels: Array) -> Array:
         """The statistics of one allowed partition of n people, with labels in [0, n), in JAX."""
         return _traced_statistics(self, labels)
+
+
+def as_terms(given: Terms) -> list[Term]:
+    as_given: list[TermLike] = listed(given)
+    return [_as_term(term) for term in as_given]
+
+
+def aligned_terms(given: Terms, people: pd.Index | None) -> tuple[Term, ...]:
+    """The terms with their pandas data in the order of `people`, or else of the first term."""
+    terms = as_terms(given)
+    if people is not None:
+        terms = [term._labelled_as(people) for term in terms]
+    first = _people_of(terms)
+    if first is None or (people is not None and not is_numbered(people)):
+        return tuple(terms)
+    aligned = [term._labelled_as(first) for term in terms]
+    if moved := [
+        new.name for new, old in zip(aligned, terms, strict=True) if new.content != old.content
+    ]:
+        warnings.warn(
+            f"The terms {moved} list the people in another order than the first term with labels. "
+            "They are aligned with it, and the partition is taken to be in that order too.",
+            stacklevel=4,
+        )
+    return tuple(aligned)
+
+
+def _people_of(terms: Sequence[Term]) -> pd.Index | None:
+    return next((pd.Index(term.people) for term in terms if term.people is not None), None)
 
 
 def _as_term(term: TermLike) -> Term:

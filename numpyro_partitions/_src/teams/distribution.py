@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 import numpy as np
 from numpyro.distributions import constraints
 
+from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
 from numpyro_partitions._src.base.checks import check_count, check_values, concrete
 from numpyro_partitions._src.base.labels import as_labels, canonical, tally
 from numpyro_partitions._src.base.partition import PartitionDistribution
@@ -145,7 +146,16 @@ class ERPM(PartitionDistribution):
         batch._batch_shape = shape
         return batch
 
+    def _in_order(self, value: ArrayLike) -> ArrayLike:
+        """A Series in the order of the terms' own labels."""
+        labels = labels_of(value)
+        order = (
+            None if labels is None else order_by_labels(labels, self.design.people, "The partition")
+        )
+        return value if order is None else np.asarray(value)[order]
+
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        value = self._in_order(value)
         # Fixed labels under traced coefficients are observed data. If they break the limits, an
         # error says more than a log probability of -inf.
         if concrete(self.coef) is None and (data := concrete(value)) is not None and data.ndim == 1:

@@ -12,8 +12,10 @@ import numpy as np
 from numpyro_partitions._src.base.checks import check_count, check_values
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.mle.fit_result import FitResult, FitWarning
+from numpyro_partitions._src.mle.penalized_fit import Penalty, _ridge
 from numpyro_partitions._src.mle.terms import listed
-from numpyro_partitions._src.teams.design import GroupDesign, TermLike, Terms
+from numpyro_partitions._src.tables.columns import as_text
+from numpyro_partitions._src.teams.design import GroupDesign, Terms, aligned_terms, as_terms
 from numpyro_partitions._src.teams.distribution import check_steps, from_design
 from numpyro_partitions._src.teams.fit_exact import fit_exactly
 from numpyro_partitions._src.teams.fit_problem import ERPMProblem, Observation, Solution
@@ -21,7 +23,8 @@ from numpyro_partitions._src.teams.fit_simulated import fit_by_simulation
 from numpyro_partitions._src.teams.limits import Limits
 from numpyro_partitions._src.teams.moments import exact_method
 from numpyro_partitions._src.teams.simulator import Seed
-from numpyro_partitions._src.teams.term_builders import categories, shape_of
+from numpyro_partitions._src.teams.term_builders import Term, categories
+from numpyro_partitions._src.teams.waves import Wave, read_waves
 
 
 def fit_erpm(
@@ -32,7 +35,9 @@ def fit_erpm(
     *,
     min_groups: int = 1,
     max_groups: int | None = None,
+    presence: ArrayInput | None = None,
     fixed: Mapping[str, float] | None = None,
+    penalty: Penalty | ArrayInput | None = None,
     exact: bool = True,
     precision: float = 0.02,
     num_chains: int = 32,
@@ -49,9 +54,14 @@ def fit_erpm(
     Reference: Hoffman, Block and Snijders, *Modeling partitions of individuals*.
 
     :param labels: each person's group, under any names; or a list of several such partitions,
-        which then share the coefficients.
+        which then share the coefficients. In a list, a missing label means that the person was
+        absent. A table or an array may have the partitions in its rows or in its columns.
     :param terms: a list from `terms.group`; for several partitions, also one list for each.
+    :param presence: a table of people and partitions, in either orientation, with 0 where someone
+        was absent and otherwise 1.
     :param fixed: coefficients to hold fixed, by the name of their term.
+    :param penalty: as for :func:`fit_ergm`: the strength of a ridge, or a JAX function of the
+        coefficients. It gives finite estimates where none maximise the likelihood.
     :param exact: False simulates even where the fit could be exact.
     :param precision: the Monte Carlo error to aim for, in standard errors.
     :param thinning: moves between draws; by default doubled, up to a cap, until the autocorrelation
@@ -72,14 +82,15 @@ def fit_erpm(
         min_groups=min_groups,
         max_groups=max_groups,
     )
-    observations = _observations(labels, terms, limits_for)
+    observations = _observations(labels, presence, terms, limits_for)
     names = observations[0].design.names
     fixed = dict(fixed or {})
     if unknown := [name for name in fixed if name not in names]:
         raise ValueError(f"`fixed` names {unknown}, but the terms are {names}.")
     check_values("fixed", list(fixed.values()), np.isfinite, "finite")
     fixed_values = np.array([fixed.get(name, np.nan) for name in names], float)
-    problem = ERPMProblem(observations, names, fixed_values)
+    function = penalty if penalty is None or callable(penalty) else _ridge(penalty, names)
+    problem = ERPMProblem(observations, names, fixed_values, function)
 
     exact = exact and all(exact_method(design) for design, _ in observations)
     if exact:
@@ -106,6 +117,11 @@ def _as_result(
         direction = direction / np.abs(direction).max()
         limit_coef = problem.embed(found.point)
 
+    effective_df = None
+    if problem.penalty:
+        from_penalty = found.cov() @ problem.penalty_at(found.point).curvature
+        effective_df = float(problem.free.sum() - np.trace(from_penalty))
+
     finite_coef = np.nan_to_num(problem.embed(found.point))
     models = [from_design(design, finite_coef, exact) for design, _ in problem.observations]
     several = len(models) > 1
@@ -123,45 +139,51 @@ def _as_result(
         fixed=fixed,
         direction=direction,
         limit_coef=limit_coef,
+        effective_df=effective_df,
         **found.remarks,
     )
 
 
-def _partitions(labels: ArrayInput) -> list[ArrayInput]:
-    """The one or several partitions that the user gave."""
-    if isinstance(labels, list | tuple) and labels and len(shape_of(labels[0])) > 0:
-        return list(labels)
-    if len(shape_of(labels)) != 2:
-        return [labels]
-    if hasattr(labels, "columns"):
-        raise ValueError("`labels` is a table. Pass one column, or a list of columns.")
-    return list(np.asarray(labels))
-
-
 def _observations(
-    labels: ArrayInput, terms: Terms | Sequence[Terms], limits_for: Callable[[int], Limits]
+    labels: ArrayInput,
+    presence: ArrayInput | None,
+    terms: Terms | Sequence[Terms],
+    limits_for: Callable[[int], Limits],
 ) -> list[Observation]:
-    partitions = _partitions(labels)
     given: list[Terms] = listed(terms)
     has_list_for_each = bool(given) and isinstance(given[0], list | tuple)
-    lists: list[list[TermLike]]
-    if has_list_for_each:
-        lists = [listed(own) for own in given]
-    else:
-        lists = [cast(list[TermLike], given)] * len(partitions)
-    if len(lists) != len(partitions) or len({len(own) for own in lists}) > 1:
+    lists = (
+        [as_terms(own) for own in given] if has_list_for_each else [as_terms(cast(Terms, given))]
+    )
+    sizes = {term.num_items for own in lists for term in own if term.num_items}
+    waves = read_waves(labels, presence, sizes)
+    if not has_list_for_each:
+        lists *= len(waves)
+    if len(lists) != len(waves) or len({len(own) for own in lists}) > 1:
         raise ValueError(
             f"Give one list of terms, or one list of the same length for each of the "
-            f"{len(partitions)} partition(s); got lists of {[len(own) for own in lists]} terms."
+            f"{len(waves)} partition(s); got lists of {[len(own) for own in lists]} terms."
         )
     observations = []
-    for partition, own_terms in zip(partitions, lists, strict=True):
-        codes = categories("labels", partition)
-        design = GroupDesign.of(own_terms, limits_for(codes.size))
+    for wave, own in zip(waves, lists, strict=True):
+        codes = categories("labels", wave.groups)
+        design = GroupDesign.of(_for_those_present(own, wave), limits_for(codes.size))
         # The check gets the groups' own names, not their codes, so that an error can quote them.
-        design.limits.check(np.array([str(name) for name in np.asarray(partition)]))
+        design.limits.check(np.array([as_text(name) for name in wave.groups]))
         observations.append(Observation(design, codes))
     return observations
+
+
+def _for_those_present(terms: list[Term], wave: Wave) -> list[Term]:
+    if wave.people is None:
+        return [term._only(wave.is_present) for term in aligned_terms(terms, None)]
+    present = wave.people[wave.is_present]
+    aligned = []
+    for term in terms:
+        lists_everyone = term.num_items in (None, len(wave.people))
+        term = term._labelled_as(wave.people if lists_everyone else present)
+        aligned.append(term._only(wave.is_present))
+    return aligned
 
 
 def _bootstrap(

@@ -99,7 +99,7 @@ def fit_exactly(problem: ERPMProblem) -> Solution:
     observed = likelihood.observed
     uniform = likelihood.uniform_moments()
     own = problem.whitening(likelihood.spread(uniform), observed, "all allowed partitions")
-    recession = likelihood.find_boundary(uniform, own)
+    recession = None if problem.penalty else likelihood.find_boundary(uniform, own)
     face = None
     if recession:
         face = recession.direction
@@ -107,19 +107,22 @@ def fit_exactly(problem: ERPMProblem) -> Solution:
 
     # `newton` solves a batch of problems, and this is a batch of one.
     def evaluate(whitened: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        coef = problem.embed(own.basis @ whitened[0])
+        point = own.basis @ whitened[0]
+        coef, penalty = problem.embed(point), problem.penalty_at(point)
         log_normalizer, mean, cov = likelihood.moments(coef, face)
-        value = coef @ likelihood.statistics - log_normalizer
-        gradient = (observed - mean) @ own.basis
-        information = own.basis.T @ cov @ own.basis
+        value = coef @ likelihood.statistics - log_normalizer - penalty.value
+        gradient = (observed - mean - penalty.slope) @ own.basis
+        information = own.basis.T @ (cov + penalty.curvature) @ own.basis
         return np.array([value]), np.array([gradient]), np.array([information])
 
     result = newton(evaluate, np.zeros((1, own.basis.shape[1])), tolerance=_NEWTON_TOLERANCE)
     point = own.basis @ result.coef[0]
-    value = float(result.value[0])
+    value = float(result.value[0]) + problem.penalty_at(point).value
+    value = 0.0 if value > -_CLOSE_TO_LIMIT else value  # the data are certain, but for rounding
     converged = bool(result.converged[0])
     if face is not None:
         point = likelihood.approach_limit(point, face, value)
-    caution = BIMODAL if converged and likelihood.is_bimodal_at(point) else None
+    matches_the_data = converged and not problem.penalty
+    caution = BIMODAL if matches_the_data and likelihood.is_bimodal_at(point) else None
     information = result.information[0]
     return Solution(point, own, information, value, converged, recession, {"caution": caution})

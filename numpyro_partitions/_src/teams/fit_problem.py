@@ -2,10 +2,12 @@
 
 from typing import NamedTuple, TypedDict
 
+import jax
 import numpy as np
 
 from numpyro_partitions._src.mle.boundary import Recession
 from numpyro_partitions._src.mle.newton import Whitening, whiten
+from numpyro_partitions._src.mle.penalized_fit import Penalty
 from numpyro_partitions._src.teams.design import GroupDesign
 
 DEGENERATE = (
@@ -30,12 +32,24 @@ class Observation(NamedTuple):
     labels: np.ndarray
 
 
+class PenaltyAt(NamedTuple):
+    value: float
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+@jax.jit(static_argnums=0)
+def _derivatives(penalty: Penalty, coef: jax.Array) -> tuple[jax.Array, ...]:
+    return penalty(coef), jax.grad(penalty)(coef), jax.hessian(penalty)(coef)
+
+
 class ERPMProblem(NamedTuple):
     """Partitions that share coefficients. Where `fixed` is NaN, a coefficient is free."""
 
     observations: list[Observation]
     names: list[str]
     fixed: np.ndarray
+    penalty: Penalty | None = None
 
     @property
     def free(self) -> np.ndarray:
@@ -49,6 +63,14 @@ class ERPMProblem(NamedTuple):
         full = np.where(self.free, 0.0, self.fixed if rest is None else rest)
         full[self.free] = values
         return full
+
+    def penalty_at(self, point: np.ndarray) -> PenaltyAt:
+        """At these free coefficients. It is all zeros if there is no penalty."""
+        if self.penalty is None:
+            return PenaltyAt(0.0, np.zeros(point.size), np.zeros((point.size, point.size)))
+        with jax.enable_x64():
+            value, slope, curvature = map(np.asarray, _derivatives(self.penalty, self.embed(point)))
+        return PenaltyAt(float(value), slope[self.free], curvature[np.ix_(self.free, self.free)])
 
     def whitening(self, cov: np.ndarray, size: np.ndarray, over: str) -> Whitening:
         """`unit_coordinates`, but it raises unless every free coefficient is identified.
@@ -103,7 +125,7 @@ class Solution(NamedTuple):
 
     point: np.ndarray  # finite coefficients that give the fitted distribution, or come close to it
     own: Whitening  # coordinates for the directions that the data determine
-    information: np.ndarray  # the Fisher information, in the coordinates `own`
+    information: np.ndarray  # the Fisher information with any penalty, in the coordinates `own`
     log_likelihood: float
     converged: bool
     # If no finite estimate exists, the direction in which the likelihood keeps rising, in the

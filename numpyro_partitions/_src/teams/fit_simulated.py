@@ -18,6 +18,7 @@ from numpyro_partitions._src.mle.newton import Whitening
 from numpyro_partitions._src.teams.design import GroupDesign
 from numpyro_partitions._src.teams.distribution import even_groups
 from numpyro_partitions._src.teams.fit_exact import fit_exactly
+from numpyro_partitions._src.teams.fit_likelihood import log_likelihood
 from numpyro_partitions._src.teams.fit_problem import (
     BIMODAL,
     DEGENERATE,
@@ -41,8 +42,6 @@ from numpyro_partitions._src.teams.terms import isolates
 # `_explore` doubles the moves between draws until they near `_EXPLORED_THINNINGS` times the
 # thinning, and takes `_DRAWS_PER_DISTANCE` draws at each length.
 _EXPLORED_THINNINGS, _DRAWS_PER_DISTANCE = 8, 3
-#: The number of nodes of the Gauss-Legendre rule in path sampling.
-_NUM_NODES = 12
 # Chains from an extreme partition get `_ROUNDS_TO_RETURN` rounds to come within `_FAR` standard
 # deviations of the data.
 _ROUNDS_TO_RETURN, _FAR = 8, 6
@@ -65,10 +64,7 @@ def fit_by_simulation(
     end = newton_steps(chains, point, whole, precision)
     point, found = end.point, end.assessment
 
-    gain, error = _path_sample(chains, problem.embed(point), base, max(FEW, len(end.draws) // 3))
-    # Without an MLE, the limiting model is this point's model given that the partition is on the
-    # face. So its likelihood is divided by the share of the draws that lie there.
-    value = base @ chains.observed - base_log_normalizer + gain - np.log(found.share)
+    value, error = log_likelihood(chains, end, base, base_log_normalizer)
     caution = _caution(chains, end)
     if found.recession is not None:
         heights = chains.cloud() @ found.recession.direction
@@ -119,22 +115,6 @@ def _explore(chains: Simulator) -> Whitening:
     return problem.whitening(covariance(chains.cloud()), observed, "all simulated partitions")
 
 
-def _path_sample(
-    chains: Simulator, coef: np.ndarray, base: np.ndarray, num_draws: int
-) -> tuple[float, float]:
-    """The log-likelihood at `coef` less that at `base`, and its Monte Carlo error.
-
-    The gradient of the log-likelihood is minus the mean of the draws, so it can be integrated
-    along the line between the two.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(_NUM_NODES)  # on [-1, 1]
-    by_chain = np.zeros(chains.num_chains)
-    for node, weight in zip(nodes, weights, strict=True):
-        draws = chains.draw_after(FEW, coef + (base - coef) * (node + 1) / 2, num_draws)
-        by_chain += weight / 2 * draws.mean(0) @ (base - coef)
-    return by_chain.mean(), by_chain.std(ddof=1) / np.sqrt(chains.num_chains)
-
-
 def _has_another_mode(chains: Simulator, coef: np.ndarray, own: Whitening) -> bool:
     """Whether chains that start with the fewest or the most groups stay away from the data."""
     half = chains.num_chains // 2
@@ -152,7 +132,8 @@ def _has_another_mode(chains: Simulator, coef: np.ndarray, own: Whitening) -> bo
 
 def _caution(chains: Simulator, end: NewtonEnd) -> str | None:
     """The gravest doubt about the fit, if there is one."""
-    if end.converged and is_bimodal(end.assessment.draws):
+    matches_the_data = end.converged and not chains.problem.penalty
+    if matches_the_data and is_bimodal(end.assessment.draws):
         return BIMODAL
     if _has_another_mode(chains, chains.problem.embed(end.point), end.assessment.own):
         return DEGENERATE.format("chains from an extreme partition never come near the data")

@@ -1,9 +1,10 @@
 """The two searches of a simulated fit: Robbins-Monro to get near, and Newton steps to finish.
 
 Both look for coefficients at which the draws, which are statistics less the observed ones, have
-mean zero. That mean is the *gap*. `whole` holds coordinates in which all free statistics (those
-whose coefficients are not fixed) vary about equally. If the data are extreme in some direction, no
-such coefficients exist, and the partitions that are equally extreme form the data's *face*.
+mean zero. That mean, plus the slope of any penalty, is the *gap*.
+`whole` holds coordinates in which all free statistics (those whose coefficients are not fixed) vary
+about equally. If the data are extreme in some direction and there is no penalty, no such
+coefficients exist, and the partitions that are equally extreme form the data's *face*.
 """
 
 from typing import NamedTuple
@@ -55,13 +56,15 @@ def robbins_monro(chains: Simulator, point: np.ndarray, whole: Whitening) -> np.
         was_above, was_below = np.zeros(point.size, bool), np.zeros(point.size, bool)
         points = []
         for turn in range(_MAX_SUBPHASE_STEPS):
-            draws = chains.draw(problem.embed(point), 1)[0][:, problem.free]
+            penalty = problem.penalty_at(point)
+            draws = chains.draw(problem.embed(point), 1)[0][:, problem.free] + penalty.slope
             was_above |= draws.mean(0) >= -SLACK
             was_below |= draws.mean(0) <= SLACK
             whitened = draws @ whole.basis
             cov += _COVARIANCE_RATE * (covariance(whitened) - cov)
             gap = whitened.mean(0)
             scaling = cov + np.outer(gap, gap) / _FAR_AWAY + _RIDGE * np.eye(gap.size)
+            scaling += whole.basis.T @ penalty.curvature @ whole.basis
             point = point - whole.basis @ np.linalg.solve(scaling, gap) / 2 ** (subphase + 1)
             points.append(point)
             if turn >= fewest_steps and np.all(was_above & was_below):
@@ -98,11 +101,13 @@ class Assessment(NamedTuple):
     draws: np.ndarray  # the draws that were used, as [draws, free terms]
 
 
-def _assess(chains: Simulator, draws: np.ndarray, whole: Whitening) -> Assessment:
-    free = chains.problem.free
-    draws = draws[..., free]
+def _assess(
+    chains: Simulator, draws: np.ndarray, whole: Whitening, point: np.ndarray
+) -> Assessment:
+    free, penalty = chains.problem.free, chains.problem.penalty_at(point)
+    draws = draws[..., free] + penalty.slope
     is_used = np.ones(draws.shape[:2], bool)
-    recession = _find_boundary(chains.cloud(), whole)
+    recession = None if chains.problem.penalty else _find_boundary(chains.cloud(), whole)
     if recession:
         on_face = draws @ recession.direction > -EQUAL_WITHIN
         # The boundary is believed only once most draws lie on it.
@@ -112,7 +117,7 @@ def _assess(chains: Simulator, draws: np.ndarray, whole: Whitening) -> Assessmen
             recession = None
     used = draws[is_used]
     mean = used.mean(0)
-    own = unit_coordinates(covariance(used), chains.observed[free])
+    own = unit_coordinates(covariance(used) + penalty.curvature, chains.observed[free])
 
     # The chains are independent, so the variation of their contributions to the mean gives the
     # mean's error.
@@ -144,7 +149,7 @@ def newton_steps(
     num_draws, was_precise = FEW, False
     for turn in range(_MAX_NEWTON_STEPS):
         draws = chains.draw_after(BURN_IN, problem.embed(point), num_draws)
-        found = _assess(chains, draws, whole)
+        found = _assess(chains, draws, whole, point)
         length = np.linalg.norm(found.step)
         is_stuck = found.recession is None and found.own.unidentified.any()
         is_close = np.all(abs(found.ratios) < tolerance) and length <= tolerance * unit_length

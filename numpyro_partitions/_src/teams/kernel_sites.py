@@ -161,7 +161,9 @@ def read_partitions(site: Site) -> SitePartitions:
     """An ERPM site's value and coefficients, with all batch axes made into one."""
     erpm, num_slots = _unwrap(site)
     assert erpm is not None
-    labels = as_labels(site["value"], erpm.num_items, limit=num_slots).astype(jnp.int32)
+    labels = as_labels(erpm._in_order(site["value"]), erpm.num_items, limit=num_slots).astype(
+        jnp.int32
+    )
     if num_slots:
         labels = compact(labels, num_slots)
     batch_shape = lax.broadcast_shapes(site["fn"].shape()[:-1], labels.shape[:-1])

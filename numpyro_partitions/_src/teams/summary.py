@@ -7,11 +7,13 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from numpyro_partitions._src.base.alignment import labels_of
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.labels import canonical
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.posterior.draws import tails
-from numpyro_partitions._src.teams.design import Terms
+from numpyro_partitions._src.teams.design import Terms, aligned_terms
+from numpyro_partitions._src.teams.recipes import in_order
 from numpyro_partitions._src.teams.simulator import Seed
 from numpyro_partitions._src.teams.term_builders import categories, numbers, pair_matrix, shape_of
 from numpyro_partitions._src.teams.terms import statistics
@@ -91,9 +93,10 @@ def goodness_of_fit(
             f"{draws.shape}."
         )
     rows = np.vstack([codes, np.reshape(canonical(draws), (-1, codes.size))])
-    found = _describe(_Groups(rows), numeric, categorical, ties)
+    people = labels_of(labels)
+    found = _describe(_Groups(rows), people, numeric, categorical, ties)
     if terms:
-        for name, values in statistics(rows, terms).items():
+        for name, values in statistics(rows, aligned_terms(terms, people)).items():
             found["terms", name] = values.to_numpy()
     table = pd.DataFrame(found).rename_axis(columns=["panel", "statistic"]).astype(float)
     return Comparison(table.iloc[0].rename(None), table.iloc[1:].reset_index(drop=True))
@@ -101,6 +104,7 @@ def goodness_of_fit(
 
 def _describe(
     groups: "_Groups",
+    people: pd.Index | None,
     numeric: Columns | None,
     categorical: Columns | None,
     ties: ArrayInput | Mapping[str, ArrayInput] | None,
@@ -112,10 +116,10 @@ def _describe(
         found["groups of size", str(size)] = np.sum(groups.sizes == size, axis=1)
 
     traits = {}  # numbers to correlate with group size
-    for name, column in _columns("numeric", numeric, num_people).items():
+    for name, column in _columns("numeric", numeric, num_people, people).items():
         traits[name] = numbers(name, np.asarray(column))
         found["intraclass correlation", name] = groups.intraclass(traits[name])
-    for name, column in _columns("categorical", categorical, num_people).items():
+    for name, column in _columns("categorical", categorical, num_people, people).items():
         levels = categories(name, np.asarray(column, object))
         found["density", f"same {name}"] = groups.density(levels[:, None] == levels)
         commonest_first = np.argsort(-np.bincount(levels), kind="stable")
@@ -126,7 +130,7 @@ def _describe(
             traits[f"{name} = {spelling}"] = has_level.astype(float)
 
     matrices = ties if ties is None or isinstance(ties, Mapping) else {"ties": ties}
-    for name, matrix in _columns("ties", matrices, num_people).items():
+    for name, matrix in _columns("ties", matrices, num_people, people).items():
         found["density", name] = groups.density(pair_matrix(name, matrix))
     for name, trait in traits.items():
         found["correlation with size", name] = groups.with_size(trait)
@@ -160,14 +164,17 @@ def permutation_test(
     return Comparison(found.observed[kept], found.simulated.loc[:, kept])
 
 
-def _columns(what: str, table: Columns | None, length: int) -> dict[str, ArrayInput]:
+def _columns(
+    what: str, table: Columns | None, length: int, people: pd.Index | None
+) -> dict[str, ArrayInput]:
     if table is None:
         return {}
     if isinstance(table, pd.Series):
         table = {table.name or what: table}
     if not isinstance(table, Mapping | pd.DataFrame):
         raise ValueError(f"`{what}` must be a table or a dict, such as `people[['age']]`.")
-    columns = {str(name): x for name, x in table.items()}
+    kind = "matrix" if what == "ties" else "values"
+    columns = {str(name): in_order(kind, x, people, str(name)) for name, x in table.items()}
     for name, x in columns.items():
         if shape_of(x)[:1] != (length,):
             raise ValueError(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 import hashlib
 from types import ModuleType
-from typing import TypeAlias, TypedDict, Unpack
+from typing import SupportsIndex, TypeAlias, TypedDict, Unpack
 
 import jax
 import numpy as np
@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 import pandas as pd
 
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, Shape
+from numpyro_partitions._src.tables.categories import merge_spellings
 from numpyro_partitions._src.teams.custom_terms import CustomPart
+from numpyro_partitions._src.teams.recipes import Recipe
 
 #: The most people that a pair term allows, since pair terms are combined into one dense matrix.
 MAX_PAIRED = 10_000
@@ -49,6 +51,36 @@ class Term:
     #: For a term that is not itself a sum over groups, the function that turns the sum of `of_size`
     #: over the groups into the term's value.
     finish: Finish | None = field(default=None, compare=False, repr=False)
+    #: The labels of the people, if the term was made from pandas data.
+    people: tuple[Hashable, ...] | None = field(default=None, repr=False)
+    recipe: Recipe | None = field(default=None, compare=False, repr=False)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        if self.recipe is None:  # a user's plain function
+            return super().__reduce_ex__(protocol)
+        return self.recipe.make, (self.name,)
+
+    def _labelled_as(self, people: pd.Index | None) -> "Term":
+        """The term with its pandas data in the order of these labels."""
+        if people is None or self.recipe is None or self.people in (None, tuple(people)):
+            return self
+        return self.recipe.labelled_as(people, self.name).make(self.name)
+
+    def _only(self, is_present: np.ndarray) -> "Term":
+        """The term for those who are present, if it describes everyone."""
+        if is_present.all():
+            return self
+        rows = np.flatnonzero(is_present)
+        if isinstance(self.of_members, CustomPart) and not self.of_members.values:
+            # Its function gets positions, which must stay those among everyone.
+            part = CustomPart(self.of_members.function, self.name, [rows])
+            return Term(self.name, (part.function, rows.tobytes()), len(rows), of_members=part)
+        if self.recipe is None or self.num_items != len(is_present):
+            return self
+        recipe = self.recipe
+        if self.people is not None:
+            recipe = recipe.labelled_as(pd.Index(self.people), self.name)
+        return recipe.only(rows).make(self.name)
 
     def named(self, name: str) -> "Term":
         """The same term under another name."""
@@ -136,13 +168,21 @@ def distances(effect: str, values: ArrayInput) -> np.ndarray:
     return array - array.min()
 
 
+def spelt_alike(effect: str, values: ArrayInput) -> np.ndarray:
+    """Any labels as objects, with None for a blank one and each text in one spelling."""
+    what = title(effect, values)
+    array = _array(what, values, 1).astype(object)
+    if not any(isinstance(value, str) for value in array):
+        return array
+    is_blank = [isinstance(value, str) and not value.strip() for value in array]
+    array[is_blank] = None
+    return merge_spellings(array, f"`{what}`")
+
+
 def categories(effect: str, values: ArrayInput, *, allow_missing: bool = False) -> np.ndarray:
     """Codes 0, 1, ... by first appearance for any labels, and -1 for a missing one."""
     what = title(effect, values)
-    array = _array(what, values, 1).astype(object)
-    is_blank = [isinstance(value, str) and not value.strip() for value in array]
-    array[is_blank] = None
-    codes, _ = pd.factorize(array)
+    codes, _ = pd.factorize(spelt_alike(effect, values))
     if not allow_missing:
         _refuse_missing(what, codes < 0)
     return codes.astype(np.int32)
