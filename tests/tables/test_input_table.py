@@ -32,6 +32,7 @@ def table(tmp_path):
         (",1,2,3\n1,0,1,2\n2,3,0,4\n3,5,6,0\n", "123"),
         ("1,2,3\n0,1,2\n3,0,4\n5,6,0\n", "123"),
         (",X1,X2,X3\n1,0,1,2\n2,3,0,4\n3,5,6,0\n", "123"),
+        ("a,b,c,who\n0,1,2,a\n3,0,4,b\n5,6,0,c\n", "abc"),
         ("0,1,2\n3,0,4\n5,6,0\n", None),
         ("NA 1 2\n3 NA 4\n5 6 NA\n", None),
         ("Wins\n\n,1,2\n3,,4\n5,6,\n", None),
@@ -41,6 +42,14 @@ def test_a_square_matrix_in_each_form(table, text, names):
     matrix = table(text).square_matrix()
     assert matrix.names == (names and list(names))
     assert matrix.values[~np.eye(3, dtype=bool)].tolist() == OFF_DIAGONAL
+
+
+def test_totals_and_notes_beside_a_matrix_are_left_out(table):
+    text = ",a,b,c,Total,note\na,0,1,2,3,x\nb,3,0,4,7,\nc,5,6,0,11,\nTotal,8,7,6,21,\n"
+    with pytest.warns(UserWarning, match="read without 'Total', 'note'"):
+        matrix = table(text).square_matrix()
+    assert matrix.values[~np.eye(3, dtype=bool)].tolist() == OFF_DIAGONAL
+    assert table(",1,2,3,4\n1,0,1,1,0\n2,1,0,0,1\n3,0,0,1,1\n").square_matrix() is None
 
 
 @given(st.integers(2, 6).flatmap(lambda size: st.permutations(range(size))), st.booleans())

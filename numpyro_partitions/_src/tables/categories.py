@@ -23,6 +23,7 @@ def tidy_name(value: object) -> str:
 def category_key(text: str) -> str:
     """Equal for spellings that differ only in letter case, spacing or a final stop."""
     key = match_key(_SPACE_BETWEEN_DIGITS.sub("\0", text))  # "1 12" is not "11 2"
+    key = key.replace("\u2019", "'")  # a spreadsheet curls the apostrophes that are typed into it
     return key.removesuffix(".") or key
 
 

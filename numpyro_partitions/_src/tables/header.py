@@ -66,7 +66,9 @@ def tabulate(
         body[-1].cells.append("")  # likewise
     fill_rows(body, width, first.line)
     columns = _named_columns(body, names[:width], first.line)
-    if body:
+    # A matrix drops its totals itself.
+    is_matrix = allow_grid and bool(body) and body[0].cells[0].strip() in names[1:]
+    if body and not is_matrix:
         _warn_of_stray_rows(body)
     return pd.DataFrame(columns, dtype=object)
 
@@ -97,6 +99,10 @@ def _is_square_grid(rows: list[Row]) -> bool:
         return False
     edges = first_row[1:] + first_column[1:]
     return all(not cell or is_number(cell) or cell.lower() in MISSING for cell in edges)
+
+
+def is_total(cell: str) -> bool:
+    return _TOTAL.fullmatch(cell) is not None
 
 
 def _filled_cells(row: Row) -> list[str]:
@@ -156,7 +162,7 @@ def _named_columns(body: list[Row], names: list[str], line: int) -> dict[str, li
 def _warn_of_stray_rows(body: list[Row]) -> None:
     """Warn of a last row of totals or a first row of units. It may be data, so it is kept."""
     first, last = body[0], body[-1]
-    if _TOTAL.fullmatch(_filled_cells(last)[0]):
+    if is_total(_filled_cells(last)[0]):
         line, kind = last.line, "totals"
     elif all(map(_UNIT.fullmatch, _filled_cells(first))):
         line, kind = first.line, "units"

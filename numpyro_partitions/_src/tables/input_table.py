@@ -9,15 +9,20 @@ from dataclasses import dataclass
 import os
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+import warnings
 
 import numpy as np
 import pandas as pd
 
 from numpyro_partitions._src.tables.categories import find_names, tidy_name
 from numpyro_partitions._src.tables.columns import numeric_columns
+from numpyro_partitions._src.tables.header import is_total
 from numpyro_partitions._src.tables.meanings import NO, YES
 from numpyro_partitions._src.tables.numbers import MISSING, parse_numbers
 from numpyro_partitions._src.tables.table import TableInput, as_frame, read_text_table
+
+#: A matrix may have this many columns beside it, such as totals and notes.
+_MOST_EXTRA_COLUMNS = 5
 
 
 class Matrix(NamedTuple):
@@ -73,15 +78,16 @@ class InputTable:
         The rows may be named in the first column or in a frame's index. Ask for the columns that
         you expect first, since two rows of two numbers are a square matrix too.
         """
-        num_rows, num_columns = self.frame.shape
+        frame = _without_margins(self.frame)
+        num_rows, num_columns = frame.shape
         if num_columns == num_rows + 1:
-            cells, rows = self.frame.iloc[:, 1:], _tidy_names(self.frame.iloc[:, 0])
+            cells, rows = frame.iloc[:, 1:], _tidy_names(frame.iloc[:, 0])
         elif num_columns == num_rows:
-            cells, rows = self.frame, _tidy_names(self.frame.index.to_series())
+            cells, rows = frame, _tidy_names(frame.index.to_series())
         else:
             return None
         columns = _tidy_names(cells.columns.to_series())
-        has_row_names = num_columns > num_rows or not _is_unnamed(self.frame.index)
+        has_row_names = num_columns > num_rows or not _is_unnamed(frame.index)
         has_column_names = not _is_unnamed(cells.columns)
         if has_row_names and has_column_names:
             order = _column_order(rows, columns)
@@ -125,6 +131,30 @@ class InputTable:
         numbers = parse_numbers(dict(text.items()), self.decimal, self.separator, witnesses)
         columns = {name: wanted[name].array for name in wanted}
         return pd.DataFrame(columns | dict(text.items()) | numbers)
+
+
+def _without_margins(frame: pd.DataFrame) -> pd.DataFrame:
+    """A matrix with its rows' names first, and no row of totals or columns of notes.
+
+    Any other table is returned as it is.
+    """
+    if not 0 <= frame.shape[1] - len(frame) <= _MOST_EXTRA_COLUMNS + 1 or len(frame) < 3:
+        return frame
+    headings = dict(zip(_tidy_names(frame.columns.to_series()), frame.columns, strict=True))
+    for column in frame:
+        if tidy_name(frame[column].iloc[0]) not in headings:
+            continue
+        names = _tidy_names(frame[column])
+        names = names[:-1] if is_total(names[-1]) else names
+        extra = [name for name in headings if name not in {*names, tidy_name(column)}]
+        is_matrix = len(set(names) & (set(headings) - {tidy_name(column)})) == len(names)
+        # Rows 1 to 5 beside columns 1 to 7 are two kinds of node, not a matrix with margins.
+        if is_matrix and not any(name.isdigit() for name in extra):
+            if extra or len(names) < len(frame):
+                margins = ", ".join(map(repr, extra)) or "its last row"
+                warnings.warn(f"The matrix is read without {margins}.", stacklevel=4)
+            return frame[[column, *map(headings.get, names)]].iloc[: len(names)]
+    return frame
 
 
 def _text_columns(table: pd.DataFrame) -> list[str]:

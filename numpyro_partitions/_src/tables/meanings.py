@@ -19,6 +19,8 @@ DRAWS = ("draw", "draws", "drawn", "tie", "ties", "tied")
 YES = {"1", "true", "t", "yes", "y", "x", "ja", "wahr", "oui", "vrai", "si", "sí", "verdadero"}
 NO = {"0", "false", "f", "no", "n", "nein", "falsch", "non", "faux", "falso"}
 
+#: A column with this share of numbers was meant to hold nothing else.
+_MOSTLY = 0.8
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _SHORT_WORDS = {"n", "num", "number", "times", "value", "wt"}  # these say little inside a name
 _COUNT_OF = re.compile(r"(n|no|num|number)(of)?(games|matches|contests|wins|contacts|events|ties)")
@@ -47,6 +49,20 @@ def point_out_unused(table: pd.DataFrame, used: Collection[object], cure: str) -
             f"row means, but {'are' if len(unused) > 1 else 'is'} not used. {cure}",
             stacklevel=4,
         )
+
+
+def point_out_stray_text(table: pd.DataFrame, fate: str) -> None:
+    """Warn of columns that a few cells keep from being numbers. `fate` is what becomes of them."""
+    for name, column in table.select_dtypes(exclude=["number", "bool"]).items():
+        cells = column.dropna().astype(str)
+        is_number = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").notna()
+        if _MOSTLY <= is_number.mean() < 1:
+            row = is_number.idxmin()
+            warnings.warn(
+                f"Column {name!r} {fate}, since row {row + 1} holds {cells[row]!r}. If it is a "
+                "column of numbers, correct that cell.",
+                stacklevel=2,
+            )
 
 
 def _changes_meaning(name: object, column: pd.Series) -> bool:

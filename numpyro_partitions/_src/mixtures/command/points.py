@@ -10,7 +10,7 @@ import pandas as pd
 from numpyro_partitions._src.command import flags
 from numpyro_partitions._src.command.reporting import show
 from numpyro_partitions._src.tables.columns import find_column, numeric_columns
-from numpyro_partitions._src.tables.meanings import column_named, plain_name
+from numpyro_partitions._src.tables.meanings import column_named, plain_name, point_out_stray_text
 from numpyro_partitions._src.tables.table import read_table
 
 PENGUIN_MEASURES = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
@@ -19,8 +19,6 @@ _FEWEST_IDENTIFIERS = 20
 _NAMES_OF_IDENTIFIERS = ("", "id", "index", "row", "rowid", "unnamed0")
 #: A weight may well be a measurement, so only these are taken for the number of a row's cases.
 _NAMES_OF_COUNTS = ("count", "freq", "frequency", "n")
-#: A column with this share of numbers was meant to hold nothing else.
-_MOSTLY = 0.8
 
 
 class Points(NamedTuple):
@@ -54,7 +52,7 @@ def read_points(args: argparse.Namespace) -> Points:
     unused = [name for name in table if name not in columns and name != truth]
     if unused and not named:
         show(f"Left out, as identifiers or as not wholly numbers: {', '.join(unused)}")
-        _warn_of_stray_text(table[unused])
+        point_out_stray_text(table[unused], "is left out")
     _warn_of_counts(table, columns, were_named=bool(named))
     numeric_columns(table, columns, allow_missing=True)  # names any infinite cell
     return Points(rows, values, truth)
@@ -84,19 +82,6 @@ def _is_identifier(name: str, values: pd.Series) -> bool:
     could_be = values.is_unique and bool((values % 1 == 0).all())
     is_likely = len(values) >= _FEWEST_IDENTIFIERS or plain_name(name) in _NAMES_OF_IDENTIFIERS
     return could_be and is_likely
-
-
-def _warn_of_stray_text(unused: pd.DataFrame) -> None:
-    for name, column in unused.select_dtypes(exclude="number").items():
-        cells = column.dropna().astype(str)
-        is_number = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").notna()
-        if _MOSTLY <= is_number.mean() < 1:
-            row = is_number.idxmin()
-            warnings.warn(
-                f"Column {name!r} is left out, since row {row + 1} holds {cells[row]!r}. To use "
-                "it, correct or empty the cells that are not numbers.",
-                stacklevel=2,
-            )
 
 
 def _warn_of_counts(table: pd.DataFrame, columns: list[str], were_named: bool) -> None:

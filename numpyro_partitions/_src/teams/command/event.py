@@ -12,7 +12,11 @@ from numpyro_partitions._src.command import flags
 from numpyro_partitions._src.command.reporting import show
 from numpyro_partitions._src.tables.categories import merge_spellings
 from numpyro_partitions._src.tables.columns import find_column, numeric_columns
-from numpyro_partitions._src.tables.meanings import column_named, point_out_unused
+from numpyro_partitions._src.tables.meanings import (
+    column_named,
+    point_out_stray_text,
+    point_out_unused,
+)
 from numpyro_partitions._src.tables.numbers import MISSING
 from numpyro_partitions._src.tables.table import read_table
 from numpyro_partitions._src.teams import terms as group
@@ -71,6 +75,7 @@ def read_event(args: argparse.Namespace) -> Event:
     if not same and not diff:
         same, diff = _choose_columns(people, skip=[*teams, id_column or "id", "id", ""])
     numeric_columns(people, diff)  # only for its errors, which name the row
+    point_out_stray_text(people[same], "is taken for categories")
     cure = "Each row counts as one person. To compare people on a column, give it to --diff."
     point_out_unused(people, [*teams, *same, *diff, id_column], cure)
     waves = [_without_absent(people[name]) if args.waves else people[name] for name in teams]
