@@ -5,8 +5,10 @@ file, since `read_table` puts "Cannot read <file>:" in front of each message.
 """
 
 from collections import Counter
+from collections.abc import Callable
 from itertools import pairwise
 import re
+from typing import TypeAlias
 import unicodedata
 import warnings
 
@@ -24,9 +26,16 @@ _HEADER_CURE = (
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|totale", re.IGNORECASE)
 _UNIT = re.compile(r"\(.*\)|\[.*\]|-")
 
+#: From a table's rows, whether the first holds data in place of column names.
+LacksHeader: TypeAlias = Callable[[list[Row]], bool]
+
 
 def tabulate(
-    rows: list[Row], header: int | bool | None, allow_empty: bool, allow_grid: bool = False
+    rows: list[Row],
+    header: int | bool | None,
+    allow_empty: bool,
+    allow_grid: bool = False,
+    lacks_header: LacksHeader | None = None,
 ) -> pd.DataFrame:
     """Rows that are not empty as a frame of text.
 
@@ -34,6 +43,8 @@ def tabulate(
     :param allow_empty: accept a header with no body.
     :param allow_grid: accept a square grid of numbers, whose columns are then numbered if it has no
         header. Titles are then skipped even if `header` is False.
+    :param lacks_header: for a reader that knows what its rows look like. It is asked if `header` is
+        None.
     """
     if header is not None and not isinstance(header, bool):
         rows = [row for row in rows if row.line >= header]
@@ -44,6 +55,8 @@ def tabulate(
     if allow_grid and not header and _is_square_grid(rows):
         rows[-1].cells.append("")  # in case it lacks an empty cell on the diagonal
         return pd.DataFrame([row.cells[: len(rows)] for row in rows], dtype=object)
+    if header is None and lacks_header and lacks_header(rows):
+        header = False
 
     first = rows[0]
     if header is False:

@@ -60,6 +60,10 @@ class InputTable:
         parsed = self._parsed(self.frame[list(columns)])
         return numeric_columns(parsed, columns, allow_missing=allow_missing)
 
+    def typed(self, columns: Sequence[str]) -> pd.DataFrame:
+        """The columns, each as numbers if all its cells are numbers or missing."""
+        return self._parsed(self.frame[list(columns)])
+
     def flags(self, column: str) -> np.ndarray:
         """A column of yes or no, such as TRUE and FALSE or 1 and 0. An empty cell is no."""
         cells = pd.Series(self.names(column)).str.casefold().str.replace(r"[.,]0+$", "", regex=True)

@@ -35,4 +35,5 @@ class Limit(NamedTuple):
 BYTES = Limit("NUMPYRO_PARTITIONS_MAX_BYTES", 10**9, "bytes when unpacked")
 CELLS = Limit("NUMPYRO_PARTITIONS_MAX_CELLS", 10**8, "cells")
 CELL_LENGTH = Limit("NUMPYRO_PARTITIONS_MAX_CELL_LENGTH", 10**6, "characters")
+PAIRS = Limit("NUMPYRO_PARTITIONS_MAX_PAIRS", 25 * 10**6, "cells in its matrices of ties")
 TREE_DEPTH = Limit("NUMPYRO_PARTITIONS_MAX_TREE_DEPTH", 10**5, "levels")

@@ -20,7 +20,7 @@ from numpyro_partitions._src.base.types import ArrayInput, FilePath
 from numpyro_partitions._src.tables.columns import as_text, require_columns
 from numpyro_partitions._src.tables.decoding import decode
 from numpyro_partitions._src.tables.formulas import unescape
-from numpyro_partitions._src.tables.header import tabulate
+from numpyro_partitions._src.tables.header import LacksHeader, tabulate
 from numpyro_partitions._src.tables.numbers import parse_numbers
 from numpyro_partitions._src.tables.parquet import parquet_frame
 from numpyro_partitions._src.tables.rows import measure_text, text_rows
@@ -107,6 +107,7 @@ def read_text_table(
     sheet: str | int | None = None,
     allow_empty: bool = False,
     allow_grid: bool = False,
+    lacks_header: LacksHeader | None = None,
 ) -> tuple[pd.DataFrame, str | None]:
     """A file's cells, as text unless it is Parquet, and its separator, None for a workbook."""
     path = path.expanduser()
@@ -122,7 +123,7 @@ def read_text_table(
             rows, separator = workbook_rows(data, sheet, decimal or "."), None
         else:
             rows, separator = text_rows(decode(data, encoding), separator, path.suffix.lower())
-        table = tabulate(rows, header, allow_empty, allow_grid)
+        table = tabulate(rows, header, allow_empty, allow_grid, lacks_header)
     # `write_table` puts an apostrophe before a formula in a text file.
     restore = unescape if separator else str
     restored = pd.DataFrame({name: _each_cell(table[name], restore) for name in table})
