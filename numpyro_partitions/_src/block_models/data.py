@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 import warnings
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 from numpyro_partitions._src.base.checks import check_count, check_values
 from numpyro_partitions._src.base.ties import TIE, UNOBSERVED, Ties
 from numpyro_partitions._src.block_models.readers import Listed, TiesInput, read_ties
+from numpyro_partitions._src.tables.categories import find_names, tidy_name
+from numpyro_partitions._src.tables.node_names import as_texts
 
 
 class Graph:
@@ -22,16 +25,17 @@ class Graph:
     a warning.
 
     :param ties: a NetworkX graph; a square matrix, dense or sparse; rows of (source, target) or of
-        (source, target, weight); or a table or its path. A table's nodes are in the columns
-        "source" and "target", or "from" and "to", or else in its first two.
+        (source, target, weight); or a table or its path. A table is a matrix, or has the nodes in
+        columns such as "source" and "target" or "from" and "to", or else in its first two.
     :param nodes: the nodes in the order of the labels, or their number if they count from 0. Give
         them if some have no tie. By default they are a graph's or a matrix's own, or else those
         that are listed, in sorted order.
     :param directed: by default a graph or a matrix says so itself, and a list has no directions.
     :param weight: the column or attribute with the weights. By default it is "weight" or, in a
-        table, "count". Where there is none, each row has weight 1.
+        table, one such as "count". Where there is none, each row has weight 1.
     :param unobserved: pairs of nodes that were not observed, in any form that `ties` may have. A
         tie on such a pair is left out, so this also holds pairs back for a test.
+    :param reading: options of `read_table`, such as ``encoding``.
 
     >>> Graph([("ann", "bo"), ("bo", "cy")], unobserved=[("ann", "cy")])
     Graph(3 nodes, 2 undirected ties, 1 unobserved pairs)
@@ -45,8 +49,12 @@ class Graph:
         directed: bool | None = None,
         weight: str | None = None,
         unobserved: "TiesInput | None" = None,
+        **reading: Any,
     ) -> None:
-        listed = read_ties(ties, weight, directed)
+        if isinstance(nodes, Iterable):
+            nodes = list(nodes)
+        known = set(map(tidy_name, nodes)) if isinstance(nodes, list) else set()
+        listed = read_ties(ties, weight, directed, known, **reading)
         rule = "at least 0 and finite, or NaN for a pair that was not observed"
         check_values("weight", listed.weights, lambda x: ~((x < 0) | np.isinf(x)), rule)
         #: The nodes' names, in the order of the labels.
@@ -83,9 +91,13 @@ class Graph:
         hidden = f", {len(self.unobserved):,} unobserved pairs" if len(self.unobserved) else ""
         return f"Graph({len(self):,} nodes, {len(self.pairs):,} {kind} ties{hidden})"
 
+    @cached_property
+    def _names(self) -> set[str]:
+        return set(map(tidy_name, self.nodes))
+
     def _numbered_pairs(self, pairs: TiesInput) -> np.ndarray:
         """`[pairs, 2]`: the places in `nodes` of some pairs of different nodes."""
-        listed = read_ties(pairs, None, directed=True)
+        listed = read_ties(pairs, None, True, self._names)
         numbered = self._numbered(listed.ends, "pair")
         is_loop = numbered[:, 0] == numbered[:, 1]
         if is_loop.any():
@@ -95,6 +107,11 @@ class Graph:
 
     def _numbered(self, ends: np.ndarray, what: str) -> np.ndarray:
         places = self.nodes.get_indexer(pd.Index(ends.ravel(), tupleize_cols=False)).reshape(-1, 2)
+        is_respelt = (places < 0) & ~pd.isna(ends)
+        if is_respelt.any() and len(self._names) == len(self):
+            texts = as_texts(ends[is_respelt])
+            known = as_texts(self.nodes.to_numpy())
+            places[is_respelt] = find_names(texts, known, "the names of the nodes")
         if (places < 0).any():
             row, end = np.argwhere(places < 0)[0]
             names = ends[row].tolist()

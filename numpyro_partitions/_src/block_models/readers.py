@@ -1,9 +1,9 @@
 """One large network's ties, from the forms in which people keep them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 import os
 import sys
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,19 @@ from scipy import sparse
 
 from numpyro_partitions._src.base.checks import concrete
 from numpyro_partitions._src.base.types import ArrayInput, FilePath
-from numpyro_partitions._src.tables.columns import find_column
-from numpyro_partitions._src.tables.table import as_frame
+from numpyro_partitions._src.tables import tie_tables
+from numpyro_partitions._src.tables.categories import merge_spellings
+from numpyro_partitions._src.tables.meanings import plain_name
+from numpyro_partitions._src.tables.node_names import node_names
+from numpyro_partitions._src.tables.table import TableInput
+from numpyro_partitions._src.tables.tie_blanks import fill_blanks
+from numpyro_partitions._src.tables.tie_layouts import TieMatrix
+from numpyro_partitions._src.tables.tie_tables import TieColumns
 
 if TYPE_CHECKING:
     import networkx
 
 TiesInput: TypeAlias = "networkx.Graph | pd.DataFrame | FilePath | sparse.sparray | ArrayInput"
-
-_END_NAMES = (("source", "target"), ("from", "to"))
-_WEIGHT_NAMES = ("weight", "count")
 
 
 class Listed(NamedTuple):
@@ -32,8 +35,14 @@ class Listed(NamedTuple):
     directed: bool | None = None  # if the input says so
 
 
-def read_ties(ties: TiesInput, weight: str | None, directed: bool | None) -> Listed:
-    """See `Graph`."""
+def read_ties(
+    ties: TiesInput,
+    weight: str | None,
+    directed: bool | None,
+    nodes: Collection[str] = (),
+    **reading: Any,
+) -> Listed:
+    """See `Graph`. `nodes` holds the nodes' names as text, if they are known."""
     networkx = sys.modules.get("networkx")  # whoever has a graph has imported it
     if networkx and isinstance(ties, networkx.Graph):
         return _read_graph(ties, weight)
@@ -41,7 +50,7 @@ def read_ties(ties: TiesInput, weight: str | None, directed: bool | None) -> Lis
         listed = _read_matrix(_numbers(ties), directed)
         return listed._replace(ends=ties.index.to_numpy()[listed.ends], nodes=list(ties.index))
     if isinstance(ties, str | os.PathLike) or hasattr(ties, "columns"):
-        return _read_table(as_frame(ties, allow_empty=True), weight)  # type: ignore[arg-type]
+        return _read_table(ties, weight, directed, nodes, **reading)  # type: ignore[arg-type]
     if weight is not None:
         raise ValueError("`weight` names a table's column or a graph's attribute. Leave it out.")
     if sparse.issparse(ties):
@@ -64,18 +73,55 @@ def _as_ends(rows: Sequence[Sequence[object]]) -> np.ndarray:
     return np.stack(columns, 1)
 
 
-def _read_table(table: pd.DataFrame, weight: str | None) -> Listed:
-    if table.shape[1] < 2:
-        raise ValueError(f"A table of ties needs two columns of nodes, but has {[*table.columns]}.")
-    by_name = {str(name).strip().casefold(): name for name in table.columns}
-    named = [[by_name[x] for x in pair] for pair in _END_NAMES if by_name.keys() >= set(pair)]
-    ends = named[0] if named else list(table.columns[:2])
-    if weight is None:
-        weight = next((by_name[name] for name in _WEIGHT_NAMES if name in by_name), None)
-    else:
-        weight = find_column(table, weight)
-    weights = np.ones(len(table)) if weight is None else _numbers(table[weight])
-    return Listed(table[ends].to_numpy(), weights)
+def _read_table(
+    given: TableInput,
+    weight: str | None,
+    directed: bool | None,
+    nodes: Collection[str],
+    **reading: Any,
+) -> Listed:
+    table = tie_tables.open_ties(given, nodes, **reading)
+    ties = tie_tables.read_ties(
+        table, TieColumns(weight=weight, tie=_tie_column(weight)), None, nodes
+    )
+    if isinstance(ties, TieMatrix):
+        return _read_named_matrix(given, ties, directed)
+    tie_tables.point_out_ignored(ties)
+    ends = table.frame[ties.ends].to_numpy()
+    if isinstance(given, str | os.PathLike):
+        ends = node_names(ends.ravel()).reshape(-1, 2)
+    if not nodes and ends.dtype == object:  # a list of nodes would settle the spellings
+        ends = merge_spellings(ends.ravel(), "the names of the nodes").reshape(-1, 2)
+    weights = np.ones(len(ends)) if ties.weights is None else ties.weights
+    if ties.is_tie is not None:
+        weights = np.where(ties.is_tie == 0, 0.0, ties.is_tie * weights)
+    return Listed(ends, weights, directed=ties.directed)
+
+
+def _tie_column(weight: str | None) -> str | None:
+    return None if weight is not None and plain_name(weight) == "tie" else "tie"
+
+
+def _read_named_matrix(given: TableInput, matrix: TieMatrix, directed: bool | None) -> Listed:
+    if matrix.is_incidence:
+        raise ValueError(
+            "The matrix has other nodes in its columns than in its rows, but these block models "
+            "have one kind of node. Give each node a row and a column."
+        )
+    values = matrix.values
+    if isinstance(given, str | os.PathLike):
+        values, is_half = fill_blanks(values, may_be_half=not directed)
+        directed = False if is_half else directed
+        np.fill_diagonal(values, matrix.values.diagonal())
+    listed = _read_matrix(values, directed)
+    names = matrix.rows
+    if names is None:
+        return listed
+    if isinstance(given, pd.DataFrame) and np.array_equal(
+        node_names(given.index.to_series()), names
+    ):
+        names = given.index.to_numpy()  # a frame's labels keep their types
+    return listed._replace(ends=names[listed.ends], nodes=list(names))
 
 
 def _read_array(ties: object, directed: bool | None) -> Listed:
