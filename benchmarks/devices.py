@@ -20,6 +20,7 @@ from benchmarks.sequential_steps import count_turns
 from models import gene_function, small_networks, team_formation
 from models.ranking import model as tiers
 from numpyro_partitions._src.base.target import compiling_for
+from numpyro_partitions._src.networks.command.inputs import simulate_teams, usual_terms
 from numpyro_partitions._src.runs.chains import Chains, start_chains
 from numpyro_partitions._src.teams.command.event import simulate_event
 from numpyro_partitions._src.trees.command.model import simulate as simulate_trees
@@ -79,8 +80,8 @@ def team_data(n: int) -> tuple:
 
 
 def network_data(count: int) -> tuple:
-    terms = small_networks.choose_terms(directed=True, match=["gender"])
-    return small_networks.simulate_teams(0, count), terms, len(terms)
+    terms = usual_terms(directed=True, match=["gender"])
+    return simulate_teams(0, count), terms, len(terms)
 
 
 def tree_data(copies: int) -> tuple:

@@ -14,7 +14,8 @@ from benchmarks import harness
 from benchmarks.page import Row, figures
 from benchmarks.probe import probe
 from benchmarks.sampler_cost import cost
-from models.small_networks import choose_terms, model
+from models.small_networks import model
+from numpyro_partitions._src.networks.command.inputs import usual_terms
 from numpyro_partitions.data import Networks, read_table
 from numpyro_partitions.infer import fit_ergm
 from numpyro_partitions.summary.networks import support
@@ -124,7 +125,7 @@ def print_costs() -> None:
     """The hierarchical model's cost on ten times the networks."""
     harness.use_one_core()
     networks = Networks.from_tables(*households(), directed=False)
-    terms = choose_terms(directed=False, match=[])
+    terms = usual_terms(directed=False, match=[])
     small, large = (
         cost(NUTS(model, max_tree_depth=5), (each, terms, len(terms)), 20)
         for each in (networks, ten_copies(networks))

@@ -20,6 +20,7 @@ _FOLDERS = {
     "cluster": "mixtures",
     "rank": "ranking",
     "teams": "teams",
+    "networks": "networks",
 }
 
 

@@ -1,7 +1,10 @@
+import copy
+import pickle
 import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 from scipy.special import logsumexp
@@ -187,3 +190,111 @@ def test_likelihood_ratio_and_table():
 def test_bad_input(networks, terms, message):
     with pytest.raises(ValueError, match=message):
         fit_ergm(networks, terms)
+
+
+def with_covariate(change):
+    """The attributes `x` and `W`, whose values are multiples of 1/8, after a change."""
+    attributes = [
+        {key: change(np.round(8 * own[key]) / 8) for key in "xW"} for own in NETWORKS.attributes
+    ]
+    matrices = [each.adjacency[0] for each in NETWORKS]
+    return Networks(matrices, attributes, directed=True)
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(1.7e9, 1.0), (0.0, 1e-9), (2.0**-20, 2.0**-40)])
+@pytest.mark.parametrize(
+    ("formula", "per_tie"),
+    [("edges + ttriad + nodecov('x')", 2), ("edges + mutual + edgecov(W)", 1)],
+)
+def test_the_units_of_a_covariate_do_not_matter(formula, per_tie, shift, scale):
+    plain = fit_ergm(with_covariate(lambda x: x), parse(formula))
+    fit = fit_ergm(with_covariate(lambda x: scale * x + shift), parse(formula))
+    change = np.array([[1, 0, -per_tie * shift / scale], [0, 1, 0], [0, 0, 1 / scale]])
+    np.testing.assert_allclose(fit.coef, change @ plain.coef, rtol=1e-8)
+    np.testing.assert_allclose(fit.cov, change @ plain.cov @ change.T, rtol=1e-7)
+    np.testing.assert_allclose(fit.bootstrap(3), plain.bootstrap(3) @ change.T, rtol=1e-5)
+    assert fit.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-9)
+    if shift > 1:
+        log_prob = fit.model.log_prob(NETWORKS.adjacency).sum()
+        assert log_prob == pytest.approx(plain.log_likelihood, rel=1e-5)
+
+
+def test_a_shift_is_taken_up_by_any_terms_that_add_up_to_edges():
+    is_small = NETWORKS.sizes == 3
+    parts = [graph.edges().times(is_small), graph.edges().times(~is_small)]
+    time = np.arange(8.0)
+    plain = fit_ergm(
+        with_covariate(lambda x: x), [*parts, graph.nodecov("x"), graph.edges().times(time)]
+    )
+    networks = with_covariate(lambda x: x + 1.7e9)
+    fit = fit_ergm(networks, [*parts, graph.nodecov("x"), graph.edges().times(time + 1.7e9)])
+    np.testing.assert_allclose(fit.summary()[2:], plain.summary()[2:], rtol=1e-7)
+    # Without such terms a shift is part of the model.
+    networks = with_covariate(lambda x: x + 1000)
+    terms = [graph.mutual(), graph.nodecov("x")]
+    alone = fit_ergm(networks, terms)
+    assert alone.log_likelihood == pytest.approx(brute_log_likelihood(networks, terms)(alone.coef))
+
+
+def test_a_shifted_covariate_that_separates_the_ties_has_no_mle():
+    star = [[0, 1, 1], [0, 0, 0], [0, 0, 0]]
+    networks = Networks([star], [{"x": 1.7e9 + np.array([5, 1, 0])}], directed=True)
+    fit = quiet_fit(networks, [graph.edges(), graph.nodeocov("x")])
+    assert fit.coef.tolist() == [-np.inf, np.inf] and fit.log_likelihood == pytest.approx(0)
+
+
+@pytest.mark.parametrize("name", ["edges", "ttriple", "nodecov.x"])
+def test_a_fixed_coefficient_is_an_offset(name):
+    adjacency = NETWORKS.adjacency.copy()
+    adjacency[0, 0, 1] = -1
+    networks = with_covariate(lambda x: x + 200).with_adjacency(adjacency)
+    terms = dict(zip(["edges", "ttriple", "nodecov.x"], [*TERMS, graph.nodecov("x")], strict=True))
+    fit = fit_ergm(networks, list(terms.values()), fixed={name: 0.01})
+    same = fit_ergm(networks, list((terms | {name: graph.offset(terms[name], 0.01)}).values()))
+    pd.testing.assert_frame_equal(fit.summary().drop(name), same.summary(), rtol=1e-6)
+    assert fit.summary().loc[name, "coef"] == 0.01 and np.isnan(fit.summary().loc[name, "se"])
+    assert fit.bic == pytest.approx(same.bic) and fit.fixed == (name,)
+    assert (fit.bootstrap(2)[name] == 0.01).all()
+
+
+def test_a_penalty_is_on_the_users_coefficients_and_goes_with_fixed_ones():
+    networks, terms = with_covariate(lambda x: x + 200), [*TERMS, graph.nodecov("x")]
+    fit = pickle.loads(pickle.dumps(fit_ergm(networks, terms, fixed={"ttriple": 0.1}, penalty=2.0)))
+    objective = brute_log_likelihood(networks, terms)
+    for step in np.diag([1e-4, 0, 1e-6])[[0, 2]]:
+        higher, lower = (
+            objective(coef) - coef @ coef for coef in (fit.coef + step, fit.coef - step)
+        )
+        assert higher - lower == pytest.approx(0, abs=1e-10)
+    assert fit.coef[1] == 0.1 and 0 < fit.df < 2
+
+
+def test_fixed_is_checked():
+    with pytest.raises(ValueError, match=r"names \['ttriad'\], but .* 'ttriple'"):
+        fit_ergm(NETWORKS, TERMS, fixed={"ttriad": 0})
+    with pytest.raises(ValueError, match="finite"):
+        fit_ergm(NETWORKS, TERMS, fixed={"edges": np.inf})
+
+
+def longest_row(adjacency):
+    return np.max(np.sum(np.asarray(adjacency), 1))
+
+
+def test_a_fit_can_be_pickled():
+    networks = NETWORKS[NETWORKS.sizes == 3]
+    terms = [graph.edges().named("ties"), graph.offset(graph.mutual().times("size"), 0.1)]
+    fit = quiet_fit(networks, [*terms, graph.offset(longest_row, 0.2)])
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert str(loaded) == str(fit) and loaded.bootstrap(5).equals(fit.bootstrap(5))
+    np.testing.assert_array_equal(loaded.model.tie_probs(), fit.model.tie_probs())
+
+    with_lambda = fit_ergm(NETWORKS, [*TERMS, graph.edges().times(lambda each: each.sizes)])
+    with pytest.raises(pickle.PicklingError, match="define it with def"):
+        pickle.dumps(with_lambda)
+    assert copy.deepcopy(with_lambda).model.names == with_lambda.names
+
+
+def test_a_term_that_cannot_be_exact_is_named_with_those_that_can():
+    message = "so triangle cannot be exact.* any size: edges, nodecov.* at most 10 nodes"
+    with pytest.raises(ValueError, match=message):
+        fit_ergm(empty(16, False), parse("edges + triangle"))

@@ -14,7 +14,7 @@ from numpyro_partitions._src.mle.supports import Tally
 from numpyro_partitions._src.networks import graph_classes
 from numpyro_partitions._src.networks import supports as graph_supports
 from numpyro_partitions._src.networks.data import Networks
-from numpyro_partitions._src.networks.distribution import graph_model
+from numpyro_partitions._src.networks.model_choice import graph_model
 from numpyro_partitions.summary.networks import support
 from numpyro_partitions.terms import graph
 from tests.networks.helpers import brute_force, empty, parse, random_networks

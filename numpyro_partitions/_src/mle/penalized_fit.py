@@ -14,6 +14,7 @@ import numpy as np
 
 from numpyro_partitions._src.base.checks import check_values
 from numpyro_partitions._src.base.types import ArrayInput, PyTree
+from numpyro_partitions._src.mle.coefficients import Reported
 from numpyro_partitions._src.mle.fit_result import FitResult
 from numpyro_partitions._src.mle.newton import LEAST_CURVATURE, whiten
 from numpyro_partitions._src.mle.table_fit import resampled
@@ -42,49 +43,62 @@ def fit_penalized(
     likelihood: TableLikelihood,
     names: list[str],
     num_observations: int,
-    penalty: Penalty | ArrayInput,
+    penalty: Penalty,
+    reported: Reported,
 ) -> FitResult:
-    """Maximise the log-likelihood less a smooth penalty, in float64."""
+    """Maximise the log-likelihood less a smooth penalty of the reported coefficients."""
     units, k = likelihood.observed.shape
-    function = penalty if callable(penalty) else _ridge(penalty, names)
-
     with jax.enable_x64():
-        curvature = jax.jit(jax.hessian(function))
-        basis = _whitened_basis(likelihood, curvature(np.zeros(k)))
-        pointwise = likelihood.project(basis).pointwise
-        minimize = jax.jit(
-            partial(lbfgs, lambda u: pointwise(u[None]), lambda u: function(basis @ u))
-        )
-        point, gradient = map(np.asarray, minimize(np.ones(units), np.zeros(k)))
-        coef = basis @ point
-        unpenalized = likelihood.evaluate(coef[None], np.ones((1, units)))
+        curvature = jax.jit(jax.hessian(penalty))
+        basis = _whitened_basis(likelihood, curvature(reported(np.zeros(k))), reported)
+        whitened = likelihood.project(basis)
+        problem = _Problem(whitened, penalty, reported.after(basis))
+        point, gradient = map(np.asarray, problem.minimizer()(np.ones(units), np.zeros(k)))
+        coef, axes = problem.reported(point), problem.reported.matrix
+        unpenalized = whitened.evaluate(point[None], np.ones((1, units)))
         information = unpenalized.information[0]
-        total = basis.T @ (information + np.asarray(curvature(coef))) @ basis
+        total = information + axes.T @ np.asarray(curvature(coef)) @ axes
 
     converged = False
-    cov = np.full((k, k), np.nan)
+    inverse = np.full((k, k), np.nan)
     if is_curved(total, LEAST_CURVATURE):
         # As in `newton`, a small gradient is not enough: the step that remains must be small too.
         converged = bool(np.linalg.norm(np.linalg.solve(total, gradient)) < LONGEST_LAST_STEP)
-        cov = basis @ np.linalg.inv(total) @ basis.T
-
-    def resample(count: int, rng: np.random.Generator) -> np.ndarray:
-        with jax.enable_x64():
-            minima = [minimize(weights, point) for weights in resampled(count, units, rng)]
-        points, gradients = np.array(minima).swapaxes(0, 1)
-        reached = np.abs(gradients).max(-1, keepdims=True) < _REFIT_TOLERANCE
-        return np.where(reached, points @ basis.T, np.nan)
-
+        inverse = np.linalg.inv(total)
     return FitResult(
         names,
         coef,
-        cov,
+        axes @ inverse @ axes.T,
         float(unpenalized.value[0]),
         num_observations,
         converged,
-        effective_df=float(np.trace(cov @ information)),
-        resample=resample if units > 1 else None,
+        effective_df=float(np.trace(inverse @ information)),
+        resample=partial(problem.bootstrap, point) if units > 1 else None,
     )
+
+
+class _Problem(NamedTuple):
+    """A penalised likelihood in the coordinates `u`."""
+
+    likelihood: TableLikelihood
+    penalty: Penalty
+    reported: Reported
+
+    def minimizer(self) -> Callable[[np.ndarray, np.ndarray], Minimum]:
+        """A compiled function of the units' weights and a start."""
+        pointwise = self.likelihood.pointwise
+        return jax.jit(
+            partial(lbfgs, lambda u: pointwise(u[None]), lambda u: self.penalty(self.reported(u)))
+        )
+
+    def bootstrap(self, start: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        units = len(self.likelihood.observed)
+        with jax.enable_x64():
+            minimize = self.minimizer()
+            minima = [minimize(weights, start) for weights in resampled(count, units, rng)]
+        points, gradients = np.array(minima).swapaxes(0, 1)
+        reached = np.abs(gradients).max(-1, keepdims=True) < _REFIT_TOLERANCE
+        return np.where(reached, self.reported(points), np.nan)
 
 
 def is_curved(information: np.ndarray, least: float) -> bool:
@@ -127,18 +141,31 @@ class _Search(NamedTuple):
     state: PyTree  # Optax's
 
 
-def _ridge(strength: ArrayInput, names: list[str]) -> Penalty:
-    check_values("penalty", strength, lambda x: np.isfinite(x) & (x >= 0), "finite and >= 0")
-    strengths = np.asarray(strength, float)
+def as_penalty(penalty: Penalty | ArrayInput, names: list[str]) -> Penalty:
+    """The option `penalty` of a fit, as a JAX function of the coefficients called `names`.
+
+    It is such a function already, or the strengths of a ridge: one for all, or one for each.
+    """
+    if callable(penalty):
+        return penalty
+    check_values("penalty", penalty, lambda x: np.isfinite(x) & (x >= 0), "finite and >= 0")
+    strengths = np.asarray(penalty, float)
     if strengths.shape not in [(), (len(names),)]:
         raise ValueError(f"`penalty` needs one number, or one for each of {names}.")
-    return lambda coef: jnp.sum(strengths * coef**2) / 2
+    return partial(_ridge, strengths)  # unlike a lambda, this can be pickled
 
 
-def _whitened_basis(likelihood: TableLikelihood, penalty_hessian: jax.Array) -> np.ndarray:
+def _ridge(strengths: np.ndarray, coef: jax.Array) -> jax.Array:
+    return jnp.sum(strengths * coef**2) / 2
+
+
+def _whitened_basis(
+    likelihood: TableLikelihood, penalty_hessian: jax.Array, reported: Reported
+) -> np.ndarray:
     """Coordinates in which the likelihood and the penalty together have about unit curvature."""
     units, k = likelihood.observed.shape
     spread = likelihood.supports.spread(np.ones(units), k)
+    scale = whiten(spread).scale
     stiffness = np.sqrt(np.abs(np.nan_to_num(np.diag(penalty_hessian))))
-    stiffness = stiffness + _LEAST_STIFFNESS * whiten(spread).scale
-    return whiten(np.vstack([spread, np.diag(stiffness)])).basis
+    rows = [spread, stiffness[:, None] * reported.matrix, np.diag(_LEAST_STIFFNESS * scale)]
+    return whiten(np.vstack(rows), scale).basis

@@ -122,6 +122,16 @@ class SupportSet:
         stacks = (replace(stack, statistics=stack.statistics @ basis) for stack in self.stacks)
         return replace(self, stacks=tuple(stacks))
 
+    def hold(self, values: np.ndarray) -> "SupportSet":
+        """The supports of the statistics at which `values` is NaN. The others join the weights."""
+        is_free = np.isnan(values)
+        stacks = []
+        for stack in self.stacks:
+            log_weights = stack.log_weights + stack.statistics[..., ~is_free] @ values[~is_free]
+            statistics = stack.statistics[..., is_free]
+            stacks.append(replace(stack, statistics=statistics, log_weights=log_weights))
+        return replace(self, stacks=tuple(stacks))
+
     def _split_stacks(self) -> Iterator[Tables]:
         for stack in self.stacks:
             if len(stack.statistics) > _FEW_TABLES:

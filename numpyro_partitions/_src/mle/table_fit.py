@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_partitions._src.mle.boundary import SLACK, Recession, find_recession
+from numpyro_partitions._src.mle.coefficients import Reported
 from numpyro_partitions._src.mle.fit_result import FitResult
 from numpyro_partitions._src.mle.newton import Whitening, newton, whiten
 from numpyro_partitions._src.mle.table_likelihood import TableLikelihood
@@ -32,7 +33,7 @@ _REFIT_STEPS = 20
 
 
 class _Solution(NamedTuple):
-    coef: np.ndarray  # with infinite and NaN entries
+    coef: np.ndarray  # as reported, with infinite and NaN entries; the fields below `cov` are not
     cov: np.ndarray
     value: float
     converged: bool
@@ -48,10 +49,12 @@ def unidentified(likelihood: TableLikelihood) -> np.ndarray:
     return whiten(likelihood.supports.spread(np.ones(units), k)).unidentified
 
 
-def fit_tables(likelihood: TableLikelihood, names: list[str], num_observations: int) -> FitResult:
+def fit_tables(
+    likelihood: TableLikelihood, names: list[str], num_observations: int, reported: Reported
+) -> FitResult:
     """The MLE by Newton's method, or its limit if it does not exist."""
-    units = len(likelihood.observed)
-    found = _solve(likelihood, np.ones(units), np.zeros(len(names)))
+    units, k = likelihood.observed.shape
+    found = _solve(likelihood, np.ones(units), np.zeros(k), reported)
     fit = FitResult(
         names,
         found.coef,
@@ -59,7 +62,7 @@ def fit_tables(likelihood: TableLikelihood, names: list[str], num_observations: 
         found.value,
         num_observations,
         found.converged,
-        resample=partial(_bootstrap, likelihood, found) if units > 1 else None,
+        resample=partial(_bootstrap, likelihood, found, reported) if units > 1 else None,
     )
     if found.direction is None:
         return fit
@@ -68,11 +71,13 @@ def fit_tables(likelihood: TableLikelihood, names: list[str], num_observations: 
         value = likelihood.evaluate(far[None], np.ones((1, units))).value
         if abs(value - found.value) < _LIMIT_TOLERANCE * units:
             break
-    direction = np.where(np.isfinite(found.coef), 0.0, found.direction)
-    return replace(fit, direction=direction / np.abs(direction).max(), limit_coef=far)
+    direction = np.where(np.isfinite(found.coef), 0.0, reported.matrix @ found.direction)
+    return replace(fit, direction=direction / np.abs(direction).max(), limit_coef=reported(far))
 
 
-def _solve(likelihood: TableLikelihood, weights: np.ndarray, start: np.ndarray) -> _Solution:
+def _solve(
+    likelihood: TableLikelihood, weights: np.ndarray, start: np.ndarray, reported: Reported
+) -> _Solution:
     """Find the face of the hull that holds the data, and then the maximum on that face."""
     whole = whiten(likelihood.supports.spread(weights, len(start)))
     supports = likelihood.supports.project(whole.basis)
@@ -87,9 +92,9 @@ def _solve(likelihood: TableLikelihood, weights: np.ndarray, start: np.ndarray) 
             observed @ whole.basis,
             partial(supports.extreme, weights=weights),
             lambda direction: supports.best_rows(direction, SLACK).centre(weights),
-            whole.basis,
+            reported.matrix @ whole.basis,
         )
-        found = _maximize(likelihood, weights, start, whole, recession)
+        found = _maximize(likelihood, weights, start, whole, recession, reported)
         if found.converged or found.face.completions is None:
             break
         start = found.point
@@ -103,28 +108,30 @@ def _maximize(
     start: np.ndarray,
     whole: Whitening,
     recession: Recession | None,
+    reported: Reported,
 ) -> _Solution:
     """Newton's method on the likelihood or, given a recession, on its limit in that direction."""
     own, direction = whole, None
-    limits = np.full(
-        len(start), np.nan
-    )  # what to report for coefficients that the face leaves open
+    # What to report for coefficients that the face leaves open.
+    limits = np.full(len(reported.matrix), np.nan)
     if recession is not None:
         direction = whole.basis @ recession.direction
         face = face.limit(direction, SLACK)
         own = whiten(face.supports.spread(weights, len(start)), whole.scale)
         limits[recession.signs > 0] = np.inf
         limits[recession.signs < 0] = -np.inf
-        limits[whole.unidentified] = np.nan
+        limits[reported.depends_on(whole.unidentified)] = np.nan
     projected = face.project(own.basis)
     result = newton(lambda u, _: projected.evaluate(u, weights[None]), (own.inverse @ start)[None])
     point = own.basis @ result.coef[0]
     converged = bool(result.converged[0])
-    cov = np.full((len(start),) * 2, np.nan)
+    is_open = reported.depends_on(own.unidentified)
+    cov = np.full((len(limits),) * 2, np.nan)
     if converged:
-        finite = np.ix_(~own.unidentified, ~own.unidentified)
-        cov[finite] = (own.basis @ np.linalg.inv(result.information[0]) @ own.basis.T)[finite]
-    coef = np.where(own.unidentified, limits, point)
+        finite = np.ix_(~is_open, ~is_open)
+        axes = reported.matrix @ own.basis
+        cov[finite] = (axes @ np.linalg.inv(result.information[0]) @ axes.T)[finite]
+    coef = np.where(is_open, limits, reported(point))
     return _Solution(coef, cov, float(result.value[0]), converged, point, face, own, direction)
 
 
@@ -134,7 +141,11 @@ def resampled(count: int, units: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _bootstrap(
-    likelihood: TableLikelihood, found: _Solution, count: int, rng: np.random.Generator
+    likelihood: TableLikelihood,
+    found: _Solution,
+    reported: Reported,
+    count: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """All replicates take Newton steps together; any that do not converge are solved singly."""
     weights = resampled(count, len(likelihood.observed), rng)
@@ -146,10 +157,10 @@ def _bootstrap(
     result = newton(
         lambda u, at: face.evaluate(u, weights[at]), start, _REFIT_TOLERANCE, _REFIT_STEPS
     )
-    coef = np.where(np.isfinite(found.coef), result.coef @ basis.T, found.coef)
+    coef = np.where(np.isfinite(found.coef), reported(result.coef @ basis.T), found.coef)
     failed = np.flatnonzero(~result.converged)
     distinct, which = np.unique(weights[failed], axis=0, return_inverse=True)
     for index, own in enumerate(distinct):
-        single = _solve(likelihood, own, found.point)
+        single = _solve(likelihood, own, found.point, reported)
         coef[failed[which.ravel() == index]] = single.coef if single.converged else np.nan
     return coef

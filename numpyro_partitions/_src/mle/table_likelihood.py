@@ -74,6 +74,15 @@ class TableLikelihood:
             self.observed @ basis, self.offsets, self.supports.project(basis), completions
         )
 
+    def hold(self, values: np.ndarray) -> "TableLikelihood":
+        """The likelihood of the coefficients at which `values` is NaN, with the others held."""
+        is_free = np.isnan(values)
+        offsets = self.offsets + self.observed[:, ~is_free] @ values[~is_free]
+        completions = self.completions and self.completions.hold(values)
+        return TableLikelihood(
+            self.observed[:, is_free], offsets, self.supports.hold(values), completions
+        )
+
     def limit(self, direction: np.ndarray, slack: float) -> "TableLikelihood":
         """The limit as the coefficients run off in a direction.
 

@@ -8,6 +8,7 @@ a `GraphBatch`, in exact integers, for enumerating all graphs. `xp` is `numpy` o
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from itertools import compress
 import math
 from types import ModuleType
 from typing import Literal, TypeAlias
@@ -107,20 +108,25 @@ class Ties(Count):
 
 @dataclass(eq=False)
 class Degrees(Count):
-    """The sum over nodes of `value(degree)`."""
+    """The sum of `value(degree)` over all nodes, or over those that are `counted`."""
 
     mode: DegreeMode
     value: ValueOfNumber
+    counted: np.ndarray | None = None  # [networks, n]
 
     def dense(self, adjacency: NumpyOrJax, present: np.ndarray, xp: ModuleType) -> NumpyOrJax:
         reverse = xp.swapaxes(adjacency, -1, -2)
         ties = {"out": adjacency, "in": reverse, "any": xp.maximum(adjacency, reverse)}[self.mode]
         table = xp.asarray(self.value(np.arange(present.shape[-1])), float)
         degrees = ties.sum(-1).astype(int)
-        return xp.sum(table[degrees] * present, -1)
+        return xp.sum(table[degrees] * (present if self.counted is None else self.counted), -1)
+
+    def pattern(self, network: int) -> None:
+        assert self.counted is None, "only two-mode networks have it, and they use no symmetry"
 
     def counter(self, network: int, order: np.ndarray) -> Counter:
         table, scale = _as_integers(self.value(np.arange(len(order))), len(order))
+        counted = [self.counted is None or bool(self.counted[network, node]) for node in order]
 
         def count(batch: GraphBatch) -> np.ndarray:
             masks = batch.sources if self.mode == "in" else batch.targets
@@ -128,9 +134,10 @@ class Degrees(Count):
                 masks = [
                     sent | received for sent, received in zip(masks, batch.sources, strict=True)
                 ]
-            return total((table.take(np.bitwise_count(mask)) for mask in masks), table.dtype)
+            degrees = map(np.bitwise_count, compress(masks, counted))
+            return total(map(table.take, degrees), table.dtype)
 
-        return Counter(("degrees", self.mode, table.tobytes()), count, scale)
+        return Counter(("degrees", self.mode, table.tobytes(), tuple(counted)), count, scale)
 
 
 @dataclass(eq=False)

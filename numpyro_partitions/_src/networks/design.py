@@ -10,7 +10,7 @@ offset or a constraint, is added to a graph's log probability as it is; their su
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import TypeAlias, cast
+from typing import SupportsIndex, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,71 +18,28 @@ import pandas as pd
 
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
 from numpyro_partitions._src.mle.terms import check_function, distinct_names, function_name, listed
-from numpyro_partitions._src.networks.counts import Count, Ties
+from numpyro_partitions._src.networks.columns import (
+    Covariate,
+    DesignColumn,
+    covariate_column,
+    numeric_covariate,
+)
+from numpyro_partitions._src.networks.counts import Count
 from numpyro_partitions._src.networks.custom_terms import CustomCount, GraphFunction, eager_float64
 from numpyro_partitions._src.networks.data import Networks, has_unobserved, real_nodes
+from numpyro_partitions._src.networks.recipes import Remade, remade
 
-
-@dataclass(eq=False)
-class Covariate:
-    """One number per network."""
-
-    values: np.ndarray
-
-
-#: The values of the counts and covariates from which statistics are computed.
-Inputs: TypeAlias = Mapping[Count | Covariate, NumpyOrJax]
-#: An elementwise function of a statistic, given also `numpy` or `jax.numpy`.
-Elementwise: TypeAlias = Callable[[NumpyOrJax, ModuleType], NumpyOrJax]
 #: One number or text for each network, or a way to get them; see `Term.times`.
 CovariateInput: TypeAlias = str | ArrayInput | Callable[[Networks], ArrayInput]
 
 
-@dataclass(frozen=True)
-class DesignColumn:
-    """One statistic, as a function of counts and covariates.
-
-    Only the counts are enumerated over all graphs. Transformations and covariates are applied
-    afterwards, so networks that differ only in their covariates share one enumeration.
-    """
-
-    name: str
-    inputs: tuple[Count | Covariate, ...]
-    compute: Callable[[Inputs, ModuleType], NumpyOrJax]  # given numpy or jax.numpy
-    additive: bool = False  # whether it is a sum over pairs of nodes
-    fixed: bool = False  # whether it adds to the log weight, with no coefficient
-
-    @classmethod
-    def of(cls, name: str, *counts: Count) -> "DesignColumn":
-        """The sum of some counts."""
-        additive = all(isinstance(count, Ties) for count in counts)
-
-        def compute(values: Inputs, xp: ModuleType) -> NumpyOrJax:
-            return cast(NumpyOrJax, sum(values[count] for count in counts))
-
-        return cls(name, counts, compute, additive)
-
-    def map(self, function: Elementwise) -> "DesignColumn":
-        """The column `function(statistic, xp)`."""
-        return replace(self, compute=lambda values, xp: function(self.compute(values, xp), xp))
-
-    def times(self, other: "DesignColumn") -> "DesignColumn":
-        """The product, which is still a sum over pairs if the other factor ignores the ties."""
-        constant = all(isinstance(each, Covariate) for each in other.inputs)
-        return DesignColumn(
-            f"{self.name}:{other.name}",
-            self.inputs + other.inputs,
-            lambda values, xp: self.compute(values, xp) * other.compute(values, xp),
-            self.additive and constant,
-        )
-
-
 @dataclass(frozen=True, eq=False)
-class Term:
+class Term(Remade):
     """One or more statistics of a network. The functions of `terms.graph` make them."""
 
     columns: Callable[[Networks], list[DesignColumn]]
 
+    @remade
     def named(self, name: str) -> "Term":
         """The same term under another name. Several statistics are numbered from 1."""
 
@@ -94,6 +51,7 @@ class Term:
 
         return Term(columns)
 
+    @remade
     def times(self, factor: "Term | CovariateInput", name: str | None = None) -> "Term":
         """The product with a network-level covariate, or with another term.
 
@@ -112,6 +70,7 @@ class Term:
 
         return Term(columns)
 
+    @remade
     def transform(
         self, function: Callable[[NumpyOrJax], NumpyOrJax], name: str | None = None
     ) -> "Term":
@@ -149,6 +108,7 @@ class GraphDesign:
 
     def __init__(self, networks: Networks, columns: list[DesignColumn]) -> None:
         self.networks = networks
+        self.terms: list[Term] | None = None  # if the columns are a user's
         self.columns = columns
         self.free = [column for column in columns if not column.fixed]
         self.names = distinct_names(column.name for column in self.free)
@@ -165,10 +125,18 @@ class GraphDesign:
                 "`Networks(matrices)`, `Networks.from_tables` or `Networks.from_networkx`."
             )
         given: list[Term | GraphFunction] = listed(terms)
-        columns = [column for term in given for column in as_term(term).columns(networks)]
+        own = [as_term(term) for term in given]
+        columns = [column for term in own for column in term.columns(networks)]
         if all(column.fixed for column in columns):
             raise ValueError("There is no statistic with a coefficient; add `graph.edges()`, say.")
-        return cls(networks, columns)
+        design = cls(networks, columns)
+        design.terms = own
+        return design
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
+        if self.terms is None:
+            return super().__reduce_ex__(protocol)
+        return GraphDesign.of, (self.networks, self.terms)
 
     def combine(
         self, counts: Mapping[Count, NumpyOrJax], network: int | slice, xp: ModuleType = np
@@ -209,6 +177,7 @@ def as_term(term: Term | GraphFunction) -> Term:
     return custom_term(term, function_name(term, "custom"))
 
 
+@remade
 def custom_term(
     function: GraphFunction, name: str, attributes: tuple[str, ...] = (), exchangeable: bool = False
 ) -> Term:
@@ -243,11 +212,11 @@ def _covariates(networks: Networks, factor: CovariateInput, name: str | None) ->
             "it in, or leave the network out."
         )
     if is_numeric:
-        return [_covariate_column(name, values)]
+        return [numeric_covariate(name, values.astype(float))]
     levels = list(levels_of(values).items())
     if len(levels) < 2:
         raise ValueError(f"Covariate {name!r} is the same in every network; drop the product.")
-    return [_covariate_column(f"{name}.{text}", values == level) for text, level in levels[1:]]
+    return [covariate_column(f"{name}.{text}", values == level) for text, level in levels[1:]]
 
 
 def _covariate_values(
@@ -266,8 +235,3 @@ def _covariate_values(
     if values.shape not in [(), (len(networks),)]:
         raise ValueError(f"Covariate {name!r} needs {len(networks)} values: one per network.")
     return name, pd.Series(np.broadcast_to(values, len(networks))).infer_objects().to_numpy()
-
-
-def _covariate_column(name: str, numbers: np.ndarray) -> DesignColumn:
-    covariate = Covariate(numbers.astype(float))
-    return DesignColumn(name, (covariate,), lambda values, xp: values[covariate])

@@ -13,26 +13,15 @@ from numpyro.distributions import constraints
 from numpyro_partitions._src.base.checks import check_values, concrete
 from numpyro_partitions._src.base.masks import OneEvent
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, Shape
-from numpyro_partitions._src.networks.data import (
-    UNOBSERVED,
-    Networks,
-    has_unobserved,
-    real_nodes,
-    real_pairs,
-)
-from numpyro_partitions._src.networks.design import GraphDesign, Terms
-from numpyro_partitions._src.networks.dyad_model import DyadModel
-from numpyro_partitions._src.networks.enumerated_model import EnumeratedModel
+from numpyro_partitions._src.networks.data import Networks, has_unobserved, possible_cells
+from numpyro_partitions._src.networks.design import Terms
+from numpyro_partitions._src.networks.matrices import UNOBSERVED
 from numpyro_partitions._src.networks.model import GraphModel
+from numpyro_partitions._src.networks.model_choice import graph_model
+from numpyro_partitions._src.networks.standardising import far_from_zero
 
 #: A uniform is made from two 32-bit words. Dropping this many bits leaves the 52 of a float64.
 _DROPPED_BITS = 12
-
-
-def graph_model(networks: Networks, terms: Terms) -> GraphModel:
-    """The closed form if the dyads, or pairs of nodes, are independent; otherwise enumeration."""
-    design = GraphDesign.of(networks, terms)
-    return DyadModel(design) if design.additive else EnumeratedModel(design)
 
 
 class _Adjacency(constraints.Constraint):
@@ -45,7 +34,7 @@ class _Adjacency(constraints.Constraint):
         self.networks = networks
 
     def __call__(self, x: NumpyOrJax) -> NumpyOrJax:
-        possible = real_pairs(real_nodes(self.networks))
+        possible = possible_cells(self.networks)
         valid = (x == 0) | (possible & ((x == 1) | (x == UNOBSERVED)))
         if not self.networks.directed:
             valid &= x == x.swapaxes(-1, -2)
@@ -130,6 +119,9 @@ class ERGM(OneEvent):
         return _Adjacency(self.networks)
 
     def log_prob(self, value: ArrayInput) -> jax.Array:
+        if isinstance(self.coef, np.ndarray) and (centred := far_from_zero(self._model)):
+            # Huge coefficients cancel each other, which they can do only in float64.
+            return ergm_of(centred.model, self.coef @ centred.matrix).log_prob(value)
         coef = jnp.atleast_2d(jnp.asarray(self.coef, float))
         known = concrete(value)
         if known is None:

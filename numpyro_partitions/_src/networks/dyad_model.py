@@ -16,8 +16,8 @@ from numpyro_partitions._src.mle.tables import Tables
 from numpyro_partitions._src.networks.counts import Ties
 from numpyro_partitions._src.networks.data import Networks, has_unobserved
 from numpyro_partitions._src.networks.design import GraphDesign
+from numpyro_partitions._src.networks.matrices import UNOBSERVED
 from numpyro_partitions._src.networks.model import GraphModel, Rows, finite_rows
-from numpyro_partitions._src.networks.readers import UNOBSERVED
 
 # The states of a pair i < j, as the ties (i to j, j to i).
 _DIRECTED_STATES = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
@@ -31,8 +31,12 @@ def dyad_rows(design: GraphDesign, network: int, given: np.ndarray | None = None
     """
     counts = {count: cast(Ties, count).dyad_values(network) for count in design.counts}
     statistics, log_weights = finite_rows(design, network, counts)
+    i, j = np.triu_indices(design.networks.sizes[network], 1)
+    if design.networks.modes is not None:  # within a mode, only the state with no tie is possible
+        modes = design.networks.modes[network]
+        is_within = modes[i] == modes[j]
+        statistics[is_within, 1:], log_weights[is_within, 1:] = 0.0, -np.inf
     if given is not None:
-        i, j = np.triu_indices(design.networks.sizes[network], 1)
         seen = np.stack([given[i, j], given[j, i]], -1)[:, None]
         agree = (seen == UNOBSERVED) | (seen == _states(design.networks))
         log_weights = np.where(agree.all(-1), log_weights, -np.inf)

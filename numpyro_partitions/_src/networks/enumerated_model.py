@@ -14,10 +14,10 @@ from scipy.special import softmax
 from numpyro_partitions._src.mle.support_set import SupportSet
 from numpyro_partitions._src.mle.table_likelihood import TableLikelihood
 from numpyro_partitions._src.mle.tables import Tables
-from numpyro_partitions._src.networks.data import has_unobserved
+from numpyro_partitions._src.networks.data import has_unobserved, possible_cells
 from numpyro_partitions._src.networks.design import GraphDesign
+from numpyro_partitions._src.networks.matrices import UNOBSERVED
 from numpyro_partitions._src.networks.model import GraphModel, Rows, finite_rows
-from numpyro_partitions._src.networks.readers import UNOBSERVED
 from numpyro_partitions._src.networks.supports import (
     MAX_ROWS,
     NetworkSupport,
@@ -127,9 +127,9 @@ class EnumeratedModel(GraphModel):
     def _completions(self, adjacency: np.ndarray) -> dict[int, NetworkSupport]:
         """For each network with unobserved ties, the support of the ways to fill them in."""
         plans = {}
+        num_possible = possible_cells(self.networks).sum((1, 2))
         for network in np.flatnonzero(has_unobserved(adjacency)).tolist():
-            size = self.networks.sizes[network]
-            if np.sum(adjacency[network] == UNOBSERVED) == size * (size - 1):
+            if np.sum(adjacency[network] == UNOBSERVED) == num_possible[network]:
                 # With nothing observed the completions are all graphs, for which symmetry helps.
                 plans[network] = self.plans[network]
             else:

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_partitions._src.mle.supports import Tally
-from numpyro_partitions._src.networks.data import UNOBSERVED
 from numpyro_partitions._src.networks.graph_batch import GraphBatch, Pair, possible_ties, total
+from numpyro_partitions._src.networks.matrices import UNOBSERVED
 
 _CHUNK = 2**20  # graphs
 _RELABELLING_COST = 8  # chunks that are to be relabelled are this many times smaller

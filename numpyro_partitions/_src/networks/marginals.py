@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from numpyro_partitions._src.networks.design import DesignColumn, GraphDesign
+from numpyro_partitions._src.networks.columns import DesignColumn
+from numpyro_partitions._src.networks.design import GraphDesign
 from numpyro_partitions._src.networks.dyad_model import dyad_rows
 from numpyro_partitions._src.networks.enumerated_model import support_rows
 from numpyro_partitions._src.networks.supports import plan_support

@@ -40,6 +40,10 @@ class GraphModel(ABC):
         self.design = design
         self.networks = design.networks
 
+    def __reduce__(self) -> tuple[type, tuple[GraphDesign]]:
+        # The tables hold functions that cannot be pickled, so they are made again.
+        return type(self), (self.design,)
+
     @cached_property
     def own_likelihood(self) -> TableLikelihood:
         """The likelihood of the networks' own ties."""

@@ -68,6 +68,11 @@ class Triads(Count):
     kinds: tuple[str, ...]
 
     def dense(self, adjacency: NumpyOrJax, present: np.ndarray, xp: ModuleType) -> NumpyOrJax:
+        if math.comb(present.shape[-1], 3) > _MAX_PLACEMENTS:
+            raise ValueError(
+                f"{present.shape[-1]:,} nodes have more than {_MAX_PLACEMENTS:,} triples, which is "
+                "the limit. Drop the term, or use smaller networks."
+            )
         triples = np.array(list(combinations(range(present.shape[-1]), 3)), int).reshape(-1, 3)
         codes = sum(
             adjacency[..., triples[:, i], triples[:, j]].astype(int) << bit

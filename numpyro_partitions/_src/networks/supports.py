@@ -21,12 +21,17 @@ from numpyro_partitions._src.networks.counts import Count, Counter
 from numpyro_partitions._src.networks.design import GraphDesign
 from numpyro_partitions._src.networks.graph_batch import GraphBatch, Pair, possible_ties, total
 from numpyro_partitions._src.networks.graph_classes import AllGraphs, Chunk, Completions
+from numpyro_partitions._src.networks.matrices import UNOBSERVED
 
 #: Limits on the graphs visited, the classes held in memory, and the distinct rows of a support.
 MAX_GRAPHS, MAX_CLASSES, MAX_ROWS = 2**33, 2**22, 2**22
 _MAX_REMEMBERED = 2**25  # up to this many graphs visited, each one's row is kept for drawing
 _QUIET_SECONDS = 3  # a progress bar shows only after this long
 _MAX_NODES = 64  # a node's neighbours are the bits of one 64-bit integer
+
+
+class TooLarge(ValueError):
+    """A network has too many graphs to enumerate."""
 
 
 class TooManyRows(Exception):
@@ -196,10 +201,15 @@ def plan_support(
     size = int(networks.sizes[network])
     directed = networks.directed
     space: AllGraphs | Completions
+    modes = None if networks.modes is None else networks.modes[network]
     # Refuse a hopeless size before looking for symmetry.
-    if given is None or size > _MAX_NODES:
+    if (given is None and modes is None) or size > _MAX_NODES:
         _check_size(design, network, AllGraphs((0,) * size, directed), MAX_GRAPHS)
-    if given is None:
+    if given is None and modes is not None:
+        # Only ties between the modes vary. Sorting lets networks of one shape share the work.
+        order = np.argsort(modes, kind="stable")
+        space = _completions(np.where(modes[order, None] != modes[order], UNOBSERVED, 0), directed)
+    elif given is None:
         patterns = [np.zeros((size, size))]  # so that there is always one
         for count in design.counts:
             if (pattern := count.pattern(network)) is not None:
@@ -208,14 +218,18 @@ def plan_support(
         space = AllGraphs(colours, directed)
     else:
         order = np.arange(size)
-        ties = tuple(int(given[pair]) for pair in possible_ties(size, directed))
-        space = Completions(ties, tuple(range(size)), directed)
+        space = _completions(given[:size, :size], directed)
     counters = {count: count.counter(network, order) for count in design.counts}
     distinct = tuple(dict.fromkeys(counters.values()))
     limit = min(MAX_GRAPHS, *(counter.max_graphs for counter in distinct))
     _check_size(design, network, space, limit)
     columns = {count: distinct.index(counter) for count, counter in counters.items()}
     return NetworkSupport(_shared_enumeration(space, distinct), order, columns)
+
+
+def _completions(given: np.ndarray, directed: bool) -> Completions:
+    ties = tuple(int(given[pair]) for pair in possible_ties(len(given), directed))
+    return Completions(ties, tuple(range(len(given))), directed)
 
 
 def _symmetry(patterns: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -263,9 +277,36 @@ def _check_size(
         )
     else:
         return
-    raise ValueError(
+    dependent = [column.name for column in design.columns if not column.additive]
+    directed_only = "mutual, asymmetric, nodeicov, nodeocov, nodeifactor, nodeofactor, "
+    raise TooLarge(
         f"Network {design.networks.names[network]!r} has {len(space.colours)} nodes and a support "
-        f"of 2^{space.free_ties} graphs. With these terms, enumeration would {excess}. Use "
-        "attributes with fewer distinct values, only terms with independent dyads, or smaller "
-        "networks; a custom term goes further with jax.numpy and `exchangeable=True`."
+        f"of 2^{_free_ties(design, network, space)} graphs, so {', '.join(dependent)} cannot "
+        f"be exact: enumeration would {excess}. Terms with independent dyads are exact at any "
+        "size: edges, "
+        f"{directed_only if space.directed else ''}nodecov, absdiff, nodematch, nodefactor, "
+        f"nodemix and edgecov. The others need {_largest(design)}. Attributes with many distinct "
+        "values lower that, and a custom term goes further with jax.numpy and `exchangeable=True`."
     )
+
+
+def _free_ties(design: GraphDesign, network: int, space: AllGraphs | Completions) -> int:
+    modes = design.networks.modes
+    if modes is None or isinstance(space, Completions):
+        return space.free_ties
+    pairs = np.sum(modes[network] == 1) * np.sum(modes[network] == 2)
+    return int(2 * pairs if space.directed else pairs)
+
+
+def _largest(design: GraphDesign) -> str:
+    if design.networks.modes is not None:
+        return f"at most {math.log2(MAX_GRAPHS):.0f} possible ties"
+    directed = design.networks.directed
+    spaces = (AllGraphs((0,) * size, directed) for size in range(1, _MAX_NODES))
+    fitting = [
+        space
+        for space in spaces
+        if space.log2_visits <= math.log2(MAX_GRAPHS)
+        and space.log2_stored <= math.log2(MAX_CLASSES)
+    ]
+    return f"at most {len(fitting)} nodes"

@@ -2,7 +2,8 @@
 
 Users import them from `numpyro_partitions.terms.graph`, which shows how to use them. A *tie* is an
 edge, x[i] is node i's value of an attribute, and the *levels* of a categorical attribute are its
-sorted distinct values. "Directed" or "Undirected" marks a term that needs such networks.
+sorted distinct values. "Directed" or "Undirected" marks a term that needs such networks. In a
+two-mode network, `mode=1` or `mode=2` counts only the nodes of that mode, as ergm's b1 and b2 do.
 """
 
 from collections.abc import Sequence
@@ -15,12 +16,14 @@ from scipy.special import comb
 
 from numpyro_partitions._src.base.types import NumpyOrJax
 from numpyro_partitions._src.mle.terms import function_name
+from numpyro_partitions._src.networks import attribute_terms
 from numpyro_partitions._src.networks import term_builders as build
+from numpyro_partitions._src.networks.attribute_terms import Levels
+from numpyro_partitions._src.networks.columns import DesignColumn
 from numpyro_partitions._src.networks.counts import Degrees
 from numpyro_partitions._src.networks.custom_terms import GraphFunction
 from numpyro_partitions._src.networks.data import Networks
 from numpyro_partitions._src.networks.design import (
-    DesignColumn,
     GraphDesign,
     Term,
     Terms,
@@ -28,8 +31,9 @@ from numpyro_partitions._src.networks.design import (
     custom_term,
 )
 from numpyro_partitions._src.networks.graph_batch import Pair
+from numpyro_partitions._src.networks.recipes import remade
 from numpyro_partitions._src.networks.subgraphs import Copies, Triads
-from numpyro_partitions._src.networks.term_builders import Levels, Numbers
+from numpyro_partitions._src.networks.term_builders import Numbers
 
 _TRANSITIVE = ((0, 1), (1, 2), (0, 2))
 _ZERO = 1e-12  # an offset's statistic below this is zero but for rounding
@@ -64,6 +68,7 @@ def custom(
     return custom_term(function, name or function_name(function, "custom"), used, exchangeable)
 
 
+@remade
 def offset(term: Term | GraphFunction, coef: float = 1.0) -> Term:
     """The term with its coefficient fixed at ``coef``.
 
@@ -88,6 +93,7 @@ def offset(term: Term | GraphFunction, coef: float = 1.0) -> Term:
     return Term(columns)
 
 
+@remade
 def constraint(term: Term | GraphFunction, min: float = -np.inf, max: float = np.inf) -> Term:
     """Allow only networks on which the term lies from ``min`` to ``max``, both included."""
     if not min <= max:
@@ -109,16 +115,19 @@ def constraint(term: Term | GraphFunction, min: float = -np.inf, max: float = np
     return Term(columns)
 
 
+@remade
 def edges() -> Term:
     """The number of ties."""
     return Term(build.equal_ties("edges", per_tie=1.0))
 
 
+@remade
 def mutual() -> Term:
     """The number of pairs with ties both ways. Directed."""
     return build.only_directed("mutual", build.equal_ties("mutual", per_tie=0.0, per_mutual_pair=1))
 
 
+@remade
 def asymmetric() -> Term:
     """The number of pairs with a tie one way only. Directed."""
     # Count every tie, and take back the two of each mutual pair.
@@ -126,153 +135,191 @@ def asymmetric() -> Term:
     return build.only_directed("asymmetric", columns)
 
 
+@remade
 def edgecov(attribute: str) -> Term:
     """The sum over ties of w[i, j], for an attribute that is a matrix."""
-    return Term(
-        lambda networks: [
-            build.ties(f"edgecov.{attribute}", networks, networks.pair_values(attribute))
-        ]
+    return Term(attribute_terms.paired(attribute))
+
+
+@remade
+def nodecov(attribute: str, *, mode: int | None = None) -> Term:
+    """The sum over ties of x[i] + x[j]; with ``mode``, of the value at the end of that mode."""
+    return Term(attribute_terms.numeric(_of_mode("nodecov", mode), attribute, np.add, mode))
+
+
+@remade
+def nodeicov(attribute: str) -> Term:
+    """The sum over ties of the receiver's value. Directed."""
+    return build.only_directed(
+        "nodeicov", attribute_terms.numeric("nodeicov", attribute, attribute_terms.receiver)
     )
 
 
-def nodecov(attribute: str) -> Term:
-    """The sum over ties of x[i] + x[j]."""
-    return Term(build.numeric("nodecov", attribute, np.add))
-
-
-def nodeicov(attribute: str) -> Term:
-    """The sum over ties of the receiver's value. Directed."""
-    return build.only_directed("nodeicov", build.numeric("nodeicov", attribute, build.receiver))
-
-
+@remade
 def nodeocov(attribute: str) -> Term:
     """The sum over ties of the sender's value. Directed."""
-    return build.only_directed("nodeocov", build.numeric("nodeocov", attribute, build.sender))
+    return build.only_directed(
+        "nodeocov", attribute_terms.numeric("nodeocov", attribute, attribute_terms.sender)
+    )
 
 
+@remade
 def absdiff(attribute: str) -> Term:
     """The sum over ties of abs(x[i] - x[j])."""
-    return Term(build.numeric("absdiff", attribute, lambda x, y: np.abs(x - y)))
+    return Term(attribute_terms.numeric("absdiff", attribute, lambda x, y: np.abs(x - y)))
 
 
+@remade
 def nodematch(attribute: str, diff: bool = False, levels: Levels = None) -> Term:
     """The number of ties between nodes of the same level; with ``diff``, one count per level."""
     if diff:
-        return Term(build.factor("nodematch", attribute, np.multiply, levels, drop_first=False))
+        return Term(
+            attribute_terms.factor("nodematch", attribute, np.multiply, levels, drop_first=False)
+        )
 
     def columns(networks: Networks) -> list[DesignColumn]:
-        codes, chosen = build.coded(networks, attribute, levels, drop_first=False)
+        codes, chosen = attribute_terms.coded(networks, attribute, levels, drop_first=False)
         same = [(own[:, None] == own) & np.isin(own, list(chosen.values())) for own in codes]
         return [build.ties(f"nodematch.{attribute}", networks, same)]
 
     return Term(columns)
 
 
-def nodefactor(attribute: str, levels: Levels = None) -> Term:
+@remade
+def nodefactor(attribute: str, levels: Levels = None, *, mode: int | None = None) -> Term:
     """How often a node of each level is an end of a tie; by default all levels but the first."""
-    return Term(build.factor("nodefactor", attribute, np.add, levels))
+    return Term(
+        attribute_terms.factor(_of_mode("nodefactor", mode), attribute, np.add, levels, mode=mode)
+    )
 
 
+@remade
 def nodeifactor(attribute: str, levels: Levels = None) -> Term:
     """The number of ties received by each level; by default all but the first. Directed."""
     name = "nodeifactor"
-    return build.only_directed(name, build.factor(name, attribute, build.receiver, levels))
+    return build.only_directed(
+        name, attribute_terms.factor(name, attribute, attribute_terms.receiver, levels)
+    )
 
 
+@remade
 def nodeofactor(attribute: str, levels: Levels = None) -> Term:
     """The number of ties sent by each level; by default all but the first. Directed."""
     name = "nodeofactor"
-    return build.only_directed(name, build.factor(name, attribute, build.sender, levels))
+    return build.only_directed(
+        name, attribute_terms.factor(name, attribute, attribute_terms.sender, levels)
+    )
 
 
+@remade
 def nodemix(attribute: str, drop_first: bool = True) -> Term:
     """The number of ties for each pair of levels, the sender's level first."""
-    return Term(build.mixing(attribute, drop_first))
+    return Term(attribute_terms.mixing(attribute, drop_first))
 
 
+@remade
 def isolates() -> Term:
     """The number of nodes without any tie."""
     return Term(lambda networks: [DesignColumn.of("isolates", Degrees("any", lambda k: k == 0))])
 
 
+@remade
 def concurrent() -> Term:
     """The number of nodes with at least two ties. Undirected."""
     return build.degrees("concurrent", "any", {"concurrent": lambda k: k >= 2})
 
 
-def degree(*d: Numbers) -> Term:
+@remade
+def degree(*d: Numbers, mode: int | None = None) -> Term:
     """The number of nodes with exactly d ties. Undirected."""
-    return build.degrees("degree", "any", build.each("degree", d, np.equal))
+    name = "degree" if mode is None else f"b{mode}deg"
+    return build.degrees("degree", "any", build.each(name, d, np.equal), mode)
 
 
+@remade
 def idegree(*d: Numbers) -> Term:
     """The number of nodes that receive exactly d ties. Directed."""
     return build.degrees("idegree", "in", build.each("idegree", d, np.equal))
 
 
+@remade
 def odegree(*d: Numbers) -> Term:
     """The number of nodes that send exactly d ties. Directed."""
     return build.degrees("odegree", "out", build.each("odegree", d, np.equal))
 
 
-def kstar(*k: Numbers) -> Term:
+@remade
+def kstar(*k: Numbers, mode: int | None = None) -> Term:
     """The sum over nodes of choose(degree, k). Undirected."""
-    return build.degrees("kstar", "any", build.each("kstar", k, comb, minimum=1))
+    name = "kstar" if mode is None else f"b{mode}star"
+    return build.degrees("kstar", "any", build.each(name, k, comb, minimum=1), mode)
 
 
+@remade
 def istar(*k: Numbers) -> Term:
     """The sum over nodes of choose(in-degree, k). Directed."""
     return build.degrees("istar", "in", build.each("istar", k, comb, minimum=1))
 
 
+@remade
 def ostar(*k: Numbers) -> Term:
     """The sum over nodes of choose(out-degree, k). Directed."""
     return build.degrees("ostar", "out", build.each("ostar", k, comb, minimum=1))
 
 
-def gwdegree(decay: float) -> Term:
+@remade
+def gwdegree(decay: float, *, mode: int | None = None) -> Term:
     """The geometrically weighted degree. Undirected.
 
     It is the sum over nodes of g(degree), where g(k) = e^decay (1 - (1 - e^-decay)^k).
     """
-    return build.degrees("gwdegree", "any", build.geometric("gwdeg", decay))
+    name = "gwdeg" if mode is None else f"gwb{mode}deg"
+    return build.degrees("gwdegree", "any", build.geometric(name, decay), mode)
 
 
+@remade
 def gwidegree(decay: float) -> Term:
     """As `gwdegree`, for in-degrees. Directed."""
     return build.degrees("gwidegree", "in", build.geometric("gwideg", decay))
 
 
+@remade
 def gwodegree(decay: float) -> Term:
     """As `gwdegree`, for out-degrees. Directed."""
     return build.degrees("gwodegree", "out", build.geometric("gwodeg", decay))
 
 
+@remade
 def esp(*d: Numbers) -> Term:
     """Edgewise shared partners: the number of ties i -> j with exactly d paths i -> k -> j."""
     return build.partners(build.each("esp", d, np.equal), tied=True)
 
 
+@remade
 def gwesp(decay: float) -> Term:
     """The sum over ties of g(shared partners, as in `esp`), with g as in `gwdegree`."""
     return build.partners(build.geometric("gwesp", decay), tied=True)
 
 
+@remade
 def gwdsp(decay: float) -> Term:
     """As `gwesp`, over all pairs, tied or not."""
     return build.partners(build.geometric("gwdsp", decay), tied=False)
 
 
+@remade
 def twopath() -> Term:
     """The number of paths i -> k -> j through three nodes."""
     return build.partners({"twopath": lambda k: k}, tied=False)
 
 
+@remade
 def transitiveties() -> Term:
     """The number of ties with at least one shared partner."""
     return build.partners({"transitiveties": lambda k: k > 0}, tied=True)
 
 
+@remade
 def ttriad() -> Term:
     """The number of ordered triples with i -> j, j -> k and i -> k. Directed."""
     return build.only_directed(
@@ -280,6 +327,7 @@ def ttriad() -> Term:
     )
 
 
+@remade
 def ctriad() -> Term:
     """The number of cycles i -> j -> k -> i. Directed."""
     return build.only_directed(
@@ -287,6 +335,7 @@ def ctriad() -> Term:
     )
 
 
+@remade
 def triangle() -> Term:
     """The number of triangles; if directed, `ttriad` plus `ctriad`."""
 
@@ -297,6 +346,7 @@ def triangle() -> Term:
     return Term(columns)
 
 
+@remade
 def cycle(*k: Numbers) -> Term:
     """The number of cycles through k nodes, from 3 upwards."""
     lengths = build.whole_numbers("cycle", k, minimum=3)
@@ -308,11 +358,13 @@ def cycle(*k: Numbers) -> Term:
     )
 
 
+@remade
 def balance() -> Term:
     """The number of triples with one mutual pair or three, and no other tie."""
     return Term(lambda networks: [DesignColumn.of("balance", Triads(("102", "300")))])
 
 
+@remade
 def triadcensus(*kinds: str | Sequence[str] | Numbers) -> Term:
     """The number of triples of each kind; by default all kinds but the empty one.
 
@@ -320,6 +372,11 @@ def triadcensus(*kinds: str | Sequence[str] | Numbers) -> Term:
     Undirected kinds are the numbers of ties, 0 to 3.
     """
     return Term(build.triads(kinds))
+
+
+def _of_mode(name: str, mode: int | None) -> str:
+    """ergm's name for a term on one mode: "b1cov" for "nodecov"."""
+    return name if mode is None else name.replace("node", f"b{mode}")
 
 
 def _ring(length: int) -> tuple[Pair, ...]:

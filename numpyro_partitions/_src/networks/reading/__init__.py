@@ -1,0 +1,1 @@
+"""Networks from tables and from NetworkX, as the arguments of `Networks`."""
