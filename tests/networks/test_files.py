@@ -71,6 +71,16 @@ LAYOUTS = {
     "a matrix": (",".join(["", *NAMES]) + "\n" + LABELLED, ""),
     "a matrix from R": (",".join(NAMES) + "\n" + LABELLED, ""),
     "names only above": ("\n".join([",".join(NAMES), *GRID]), ""),
+    "a loop": ("from,to\nBo,Bo\n" + ROWS, "to itself"),
+    "R's numbered columns": (",V1,V2,V3,V4,V5\n" + LABELLED, ""),
+    "TRUE and FALSE": (
+        ",".join(["", *NAMES]) + "\n" + LABELLED.replace("0", "FALSE").replace("1", "TRUE"),
+        "",
+    ),
+    "crosses": (
+        ",".join(["", *NAMES]) + "\n" + LABELLED.replace("0", "").replace("1", "x"),
+        "empty cells",
+    ),
     "names only before": (LABELLED, ""),
     "columns out of order": (
         "who,Bo,Ann,Cy,Di,Ed\nAnn,1,-,0,0,0\nBo,-,0,1,0,0\nCy,0,1,-,0,0\nDi,0,1,0,-,0\nEd,0,0,0,0,-",
@@ -109,9 +119,17 @@ def test_a_list_alone_says_that_it_lacks_the_isolates(read):
     assert networks.nodes == [NAMES] and ties(networks) == TIES
 
 
-@pytest.mark.parametrize("text", ["1,2\n2,3\n", "1 2 1\n2 3 4\n1 3 0\n", "# a\n1\t2\n2\t3\n"])
+@pytest.mark.parametrize(
+    "text", ["1,2\n2,3\n", "1 2 1\n2 3 4\n1 3 0\n", "# a\n1\t2\n2\t3\n", "1,2.0\n2e+00,3\n"]
+)
 def test_a_short_list_of_numbers_is_no_matrix(read, text):
     assert ties(read(None, text, directed=True)[0]) == {(1, 2), (2, 3)}
+
+
+def test_a_list_of_nodes_may_have_no_header(read):
+    networks, notes = read("\n".join(NAMES), ROWS, directed=True)
+    assert networks.nodes == [NAMES] and not notes
+    assert "starts with 'Ed'" in read("\n".join(NAMES[::-1]), ROWS, directed=True)[1]
 
 
 def test_gephis_files_give_the_direction(read):
@@ -188,6 +206,7 @@ def test_each_layout_of_two_modes(read, nodes, text, options):
         (NODES, ROWS, {"two_mode": True}, "'Ann' .* both a source and a target"),
         (NODES, "0,1\n0,0\n", {}, "5 rows, which do not fit"),
         (NODES, ",Ann,Flo\nAnn,0,1\nFlo,1,0\n", {}, "'Flo' in its matrix"),
+        (None, "who,x,y,note\na,1,0,ok\nb,0,1,\nc,1,1,\n", {}, "a stray row or column"),
         (None, "from,to\n", {}, "no rows, so its nodes are not known"),
         (None, "0,1\n0,0\n", {}, "only one side of its diagonal"),
         (None, LABELLED, {"directed": False}, "'Ann' to 'Bo' but none back"),

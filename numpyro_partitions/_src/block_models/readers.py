@@ -16,7 +16,7 @@ from numpyro_partitions._src.tables.categories import merge_spellings
 from numpyro_partitions._src.tables.meanings import plain_name
 from numpyro_partitions._src.tables.node_names import node_names
 from numpyro_partitions._src.tables.table import TableInput
-from numpyro_partitions._src.tables.tie_blanks import fill_blanks
+from numpyro_partitions._src.tables.tie_blanks import fill_blanks, point_out_missing
 from numpyro_partitions._src.tables.tie_layouts import TieMatrix
 from numpyro_partitions._src.tables.tie_tables import TieColumns
 
@@ -81,8 +81,9 @@ def _read_table(
     **reading: Any,
 ) -> Listed:
     table = tie_tables.open_ties(given, nodes, **reading)
+    two_mode = None if table.frame.shape[1] > 3 else False  # a wide table is to be refused
     ties = tie_tables.read_ties(
-        table, TieColumns(weight=weight, tie=_tie_column(weight)), None, nodes
+        table, TieColumns(weight=weight, tie=_tie_column(weight)), two_mode, nodes
     )
     if isinstance(ties, TieMatrix):
         return _read_named_matrix(given, ties, directed)
@@ -93,6 +94,8 @@ def _read_table(
     if not nodes and ends.dtype == object:  # a list of nodes would settle the spellings
         ends = merge_spellings(ends.ravel(), "the names of the nodes").reshape(-1, 2)
     weights = np.ones(len(ends)) if ties.weights is None else ties.weights
+    if isinstance(given, str | os.PathLike):  # in a frame, NaN is put there on purpose
+        point_out_missing(int(np.isnan(weights).sum()))
     if ties.is_tie is not None:
         weights = np.where(ties.is_tie == 0, 0.0, ties.is_tie * weights)
     return Listed(ends, weights, directed=ties.directed)

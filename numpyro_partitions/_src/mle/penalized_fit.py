@@ -11,7 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
+from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
 from numpyro_partitions._src.base.checks import check_values
 from numpyro_partitions._src.base.types import ArrayInput, PyTree
 from numpyro_partitions._src.mle.coefficients import Reported
@@ -152,10 +154,12 @@ def as_penalty(penalty: Penalty | ArrayInput, names: list[str]) -> Penalty:
     strengths = np.asarray(penalty, float)
     if strengths.shape not in [(), (len(names),)]:
         raise ValueError(f"`penalty` needs one number, or one for each of {names}.")
-    return partial(_ridge, strengths)  # unlike a lambda, this can be pickled
+    if (order := order_by_labels(labels_of(penalty), pd.Index(names), "`penalty`")) is not None:
+        strengths = strengths[order]
+    return partial(_half_squares, strengths)  # unlike a lambda, this can be pickled
 
 
-def _ridge(strengths: np.ndarray, coef: jax.Array) -> jax.Array:
+def _half_squares(strengths: np.ndarray, coef: jax.Array) -> jax.Array:
     return jnp.sum(strengths * coef**2) / 2
 
 

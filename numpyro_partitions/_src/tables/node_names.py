@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import pandas as pd
 from numpyro_partitions._src.tables.categories import tidy_name
 
 # A spreadsheet may write 7 as 7.0 or 7,00. With a leading zero, as in 007, a name stays text.
-_WHOLE_NUMBER = re.compile(r"(-?[1-9]\d{0,17}|0)([.,]00?)?", re.ASCII)
+_WHOLE_NUMBER = re.compile(r"(-?[1-9]\d{0,17}|0)([.,]00?|\.0{4,})?", re.ASCII)
+_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE]\+(0?\d|1[0-4])", re.ASCII)  # R writes 100000 as 1e+05
 
 
 def as_objects(values: Iterable[object]) -> np.ndarray:
@@ -21,7 +23,9 @@ def node_name(cell: Hashable) -> Hashable:
     """Spell 7, 7.0 and "7" alike. A blank cell gives None."""
     if isinstance(cell, str):
         text = tidy_name(cell)
-        whole = _WHOLE_NUMBER.fullmatch(text)
+        if _EXPONENT.fullmatch(text) and float(text).is_integer():
+            return int(float(text))
+        whole = _WHOLE_NUMBER.fullmatch(unicodedata.normalize("NFKC", text))
         return int(whole[1]) if whole else text or None
     if isinstance(cell, np.generic):
         cell = cell.item()

@@ -34,6 +34,8 @@ _END_NAMES = (
 _AFFIXES = re.compile(r"^(node|id)(?=.)|(?<=.)(nodeid|node|id|name)$")  # as in "source_id"
 _INDEX_NAMES = ("", "Unnamed: 0")  # of a saved frame's index, in a file and after `read_csv`
 _BINARY = {"0", "1", "0.0", "1.0", "", *MISSING}
+_MARKS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "x": 1.0}
+_BLANKS = {"", *MISSING}
 #: A list with no header has at most this many columns: two ends, a weight and a time.
 WIDEST_BARE_LIST = 4
 
@@ -56,6 +58,10 @@ def named_ends(columns: Iterable[Hashable]) -> list[Hashable] | None:
             if source in known and target in known:
                 return [known[source], known[target]]
     return None
+
+
+def is_end_name(column: Hashable) -> bool:
+    return any(plain_name(column) in pair for pair in _END_NAMES)
 
 
 def is_saved_index(column: Hashable) -> bool:
@@ -85,6 +91,8 @@ def lacks_header(rows: list[Row], nodes: Collection[str] = ()) -> bool:
 
 
 def _is_like_a_tie(first: list[str], body: list[list[str]], nodes: Collection[str]) -> bool:
+    if len(first) == 2 and any(map(is_number, first)):
+        return True
     for position in (0, 1):
         below = [row[position].strip() for row in body if len(row) > position]
         num_names = sum(not is_number(cell) and cell.lower() not in _BINARY for cell in below)
@@ -106,9 +114,14 @@ def adjacency_matrix(table: InputTable) -> TieMatrix | None:
     if not _holds_numbers(frame.iloc[:, 1:], skip_diagonal=num_columns - num_rows - 1):
         return None
     has_column_names = not isinstance(frame.columns, pd.RangeIndex)
-    if num_columns > num_rows and not has_column_names:  # number them from the second, as a grid's
-        table = replace(table, frame=frame.set_axis(pd.RangeIndex(-1, num_rows), axis=1))
-    matrix = table.square_matrix()
+    matrix = table.square_matrix() if has_column_names or num_columns == num_rows else None
+    if matrix is None and num_columns > num_rows and _count_up(frame.columns[1:]):
+        has_column_names = False  # they are in the order of the rows, so number them as a grid's
+        numbered = frame.set_axis(pd.RangeIndex(-1, num_rows), axis=1)
+        matrix = replace(table, frame=numbered).square_matrix()
+        is_named = not isinstance(frame.columns, pd.RangeIndex)
+        if matrix and is_named and np.nan_to_num(matrix.values.diagonal()).any():
+            return None  # the columns may be numbered events
     if matrix is None or (matrix.names and len(set(matrix.names)) < num_rows):
         return None
     has_row_names = num_columns > num_rows or not isinstance(frame.index, pd.RangeIndex)
@@ -118,6 +131,30 @@ def adjacency_matrix(table: InputTable) -> TieMatrix | None:
         return None
     names = None if matrix.names is None else node_names(as_objects(matrix.names))
     return TieMatrix(matrix.values, names, names, is_incidence=False)
+
+
+def _count_up(columns: pd.Index) -> bool:
+    """Whether they are 0, 1, ... or 1, 2, ..., or V1, V2, ... as R names them."""
+    texts = [str(column).lstrip("VX") for column in columns]
+    return any(texts == [str(start + i) for i in range(len(texts))] for start in (0, 1))
+
+
+def with_marks_as_numbers(table: InputTable) -> InputTable:
+    """The table with 1 and 0 in place of TRUE and FALSE, or of crosses, if it has only those."""
+    cells = table.frame.iloc[:, 1:]
+    sample = {text.casefold() for text in as_texts(cells.head().to_numpy(object).ravel())}
+    if cells.shape[1] < 2 or not sample <= {*_MARKS, *_BLANKS}:
+        return table
+    texts = pd.Series(as_texts(table.frame.to_numpy(object).ravel())).str.casefold()
+    marks = texts.to_numpy(object).reshape(table.frame.shape)
+    is_marks = np.isin(marks, [*_MARKS, *_BLANKS]).all(axis=0)
+    if not is_marks[1:].all():
+        return table
+    is_marks[0] &= bool(np.isin(marks[:, 0], ["true", "false"]).all())  # a node may be named x
+    numbers = texts.map(_MARKS).to_numpy(float).reshape(marks.shape)
+    grid = np.where(is_marks, numbers, table.frame.to_numpy(object))
+    frame = pd.DataFrame(grid, table.frame.index, table.frame.columns).infer_objects()
+    return replace(table, frame=frame)
 
 
 def _holds_numbers(cells: pd.DataFrame, skip_diagonal: int | None = None) -> bool:
@@ -134,13 +171,32 @@ def _holds_numbers(cells: pd.DataFrame, skip_diagonal: int | None = None) -> boo
 
 
 def _is_entry(text: str) -> bool:
-    return is_number(text) or text.lower() in MISSING or text in ("True", "False")
+    return is_number(text) or text.lower() in MISSING
 
 
 def _has_plain_diagonal(values: np.ndarray) -> bool:
     diagonal = values.diagonal()
-    is_binary = np.isin(values, (0, 1)).all()
-    return bool(is_binary or (diagonal == 0).all() or np.isnan(diagonal).all())
+    if len(values) >= WIDEST_BARE_LIST:  # too many cells to be so by chance
+        is_binary = np.isin(np.nan_to_num(values), (0, 1)).all()
+        return bool(is_binary or not np.nan_to_num(diagonal).any())
+    return bool(np.isin(values, (0, 1)).all() or (diagonal == 0).all() or np.isnan(diagonal).all())
+
+
+def check_is_no_matrix(table: InputTable) -> None:
+    """Refuse to read as a list a matrix that has a stray row or column."""
+    frame = table.frame
+    if frame.shape[1] < WIDEST_BARE_LIST or len(frame) < 3:
+        return
+    columns = _keys(list(frame.columns[1:]))
+    is_named = not isinstance(frame.columns, pd.RangeIndex)
+    shared = columns & _keys(pd.unique(table.names(frame.columns[0]))) if is_named else set()
+    has_binary_middle = _is_binary(frame.iloc[:, 1:3].to_numpy(object).ravel())
+    if len(shared) > len(columns) / 2 or has_binary_middle:
+        raise ValueError(
+            "The table of ties looks like a matrix with a stray row or column. Leave only numbers "
+            "in it, with the nodes' names above and before them. If it is a list, name two columns "
+            "`source` and `target`."
+        )
 
 
 def incidence_matrix(table: InputTable, is_expected: bool) -> TieMatrix | None:
@@ -185,7 +241,7 @@ def incidence_matrix(table: InputTable, is_expected: bool) -> TieMatrix | None:
 
 def _is_binary(cells: np.ndarray) -> bool:
     texts = as_texts(node_names(pd.unique(cells)))
-    return all(text.lower() in _BINARY or text in ("True", "False") for text in texts)
+    return all(text.lower() in _BINARY for text in texts)
 
 
 def _point_out_two_modes(matrix: TieMatrix) -> None:
@@ -196,7 +252,8 @@ def _point_out_two_modes(matrix: TieMatrix) -> None:
         is_doubtful = abs(num_rows - num_columns) <= 1
     else:
         shared = _keys(matrix.rows) & _keys(matrix.columns)
-        is_doubtful = bool(shared)
+        is_like_adjacency = num_rows == num_columns and not (matrix.values.diagonal() > 0).any()
+        is_doubtful = bool(shared) or is_like_adjacency
     if is_doubtful:
         raise ValueError(
             f"{shape}, which do not match one to one. Give it a row and a column for each node or, "

@@ -22,7 +22,7 @@ from numpyro_partitions._src.tables.meanings import (
 )
 from numpyro_partitions._src.tables.node_names import node_names
 from numpyro_partitions._src.tables.numbers import MISSING, is_number
-from numpyro_partitions._src.tables.rows import Row
+from numpyro_partitions._src.tables.rows import SAMPLE_ROWS, Row
 from numpyro_partitions._src.tables.table import TableInput
 from numpyro_partitions._src.tables.tie_layouts import TieMatrix
 
@@ -111,14 +111,17 @@ def read_ties(
     free = [name for name in frame if name not in [*taken, weight]]
     free = [name for name in free if not layouts.is_saved_index(name)]
     if ends is None:
+        layouts.check_is_no_matrix(table)
         ends, free = _first_two(table, free, nodes), free[2:]
     is_bare = isinstance(frame.columns, pd.RangeIndex)
     if is_bare and free and columns.weight is None and _has_numbers(table, free[0]):
         weight = free.pop(0)
-    if is_bare and free and weight is not None:
+    # NetworkX writes "{}" after a tie that has no attributes.
+    if is_bare and free and set(table.names(free[0])) != {"{}"}:
+        used = "source and target" if weight is None else "source, target and weight"
         warnings.warn(
-            "The table of ties has no column names. Its first three columns are read as source, "
-            "target and weight, and the rest are not used. If that is wrong, add a header.",
+            f"The table of ties has no column names. Its first columns are read as {used}, and the "
+            "rest are not used. If that is wrong, add a header.",
             stacklevel=2,
         )
     return TieList(
@@ -157,6 +160,7 @@ def _is_switch(ties: TieList, column: Hashable) -> bool:
 
 
 def _read_matrix(table: InputTable, two_mode: bool | None) -> TieMatrix | None:
+    table = layouts.with_marks_as_numbers(table)
     if square := layouts.adjacency_matrix(table):
         return square._replace(is_incidence=bool(two_mode))
     if two_mode is False or column_named(table.frame, _WEIGHT_NAMES):
@@ -189,8 +193,9 @@ def _first_two(table: InputTable, free: list[Hashable], nodes: Collection[str]) 
     is_file = table.separator is not None
     is_numbered = _NUMBERED_PAIR.fullmatch(f"{plain_name(source)} {plain_name(target)}")
     may_be_nodes = is_file and not nodes and not _has_numbers(table, source) and not is_numbered
-    if len(free) > 2 and not is_numbered:
-        doubt = "Name them `source` and `target`, or rename those that are."
+    has_lone_end = layouts.is_end_name(target) and not layouts.is_end_name(source)
+    if (len(free) > 2 and not is_numbered) or has_lone_end:
+        doubt = "If others are, name those `source` and `target`."
     elif may_be_nodes and table.frame.shape[1] == 2:
         doubt = "If that line is a tie, add the header `source,target` above it."
     else:
@@ -218,7 +223,7 @@ def _has_numbers(table: InputTable, column: Hashable) -> bool:
     cells = table.frame[column]
     if pd.api.types.is_numeric_dtype(cells):
         return bool(cells.notna().any())
-    return any(is_number(str(cell).strip()) for cell in cells.dropna().unique())
+    return any(is_number(str(cell).strip()) for cell in cells.dropna().unique()[:SAMPLE_ROWS])
 
 
 def _weights(table: InputTable, column: Any) -> np.ndarray:

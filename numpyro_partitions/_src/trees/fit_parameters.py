@@ -13,7 +13,7 @@ import pandas as pd
 from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
-from numpyro_partitions._src.mle.penalized_fit import Penalty, _ridge
+from numpyro_partitions._src.mle.penalized_fit import Penalty, as_penalty
 from numpyro_partitions._src.trees.distribution import (
     MISLABELS,
     JointTreeAnnotations,
@@ -101,7 +101,7 @@ class ParameterSpace:
                 density = jnp.where(is_free[name], density, 0.0)
             total += jnp.sum(density)
         if self.penalty is not None:
-            function = self.penalty if callable(self.penalty) else _ridge(self.penalty, self.names)
+            function = as_penalty(self.penalty, self.names)
             total -= function(self._unbounded(u))
         return total
 
@@ -207,7 +207,7 @@ def parameter_space(
     if (order := order_by_labels(labels_of(penalty), pd.Index(names), "`penalty`")) is not None:
         penalty = np.asarray(penalty)[order]
     if not (penalty is None or callable(penalty)):
-        _ridge(penalty, names)  # checks it before anything is compiled
+        as_penalty(penalty, names)  # checks it before anything is compiled
     is_probability = ~is_coef & ~is_rate
     space = ParameterSpace(
         forest, build, sizes, names, scale, is_probability, is_coef, held, prior, penalty

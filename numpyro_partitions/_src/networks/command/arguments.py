@@ -32,7 +32,9 @@ def add_parser(commands: Commands) -> None:
     parser = flags.add_command(commands, "networks", summary, _DESCRIPTION, usage)
     help = "a table of nodes, if there is one, and then one or more of ties"
     parser.add_argument("files", nargs="*", type=flags.path, metavar="FILE", help=help)
-    flags.add_file(parser, "--nodes", "the table of nodes; every FILE then holds ties")
+    nodes = parser.add_mutually_exclusive_group()
+    flags.add_file(nodes, "--nodes", "the table of nodes; every FILE then holds ties")
+    nodes.add_argument("--no-nodes", action="store_true", help="there is no table of nodes")
     _add_model(parser.add_argument_group("model and sampling"))
     _add_ties(parser.add_argument_group("ties"))
     columns = parser.add_argument_group("columns that have no usual name")

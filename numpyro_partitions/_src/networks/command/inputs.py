@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._src.command import flags
+from numpyro_partitions._src.command.reporting import show
 from numpyro_partitions._src.networks import terms as graph
 from numpyro_partitions._src.networks.data import Networks
 from numpyro_partitions._src.networks.design import GraphDesign, Term
@@ -26,8 +27,10 @@ SIMULATED = "Simulated with edges -1.2 (spread 0.5), ttriple 0.2 and nodematch.g
 def read_networks(args: argparse.Namespace) -> Networks:
     reading = flags.reading(args)
     nodes, ties = args.nodes, args.files
-    if nodes is None and len(ties) > 1:
+    if nodes is None and not args.no_nodes and len(ties) > 1:
         nodes, ties = _sort_files(ties, reading)
+    if nodes is not None:
+        show(f"The nodes are those of {nodes.name}.")
     options = {name: getattr(args, name) for name in _OPTIONS}
     request = Request(**options, reading=reading, lists_are_directed=True)
     return Networks(**read_tables(nodes, ties, request)._asdict())

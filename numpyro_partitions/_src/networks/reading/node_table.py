@@ -1,7 +1,7 @@
 """The table with a row for each node, and finding in it the nodes that the ties name."""
 
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 import os
 from typing import Any
 import warnings
@@ -46,6 +46,24 @@ class NodeTable:
         frame = self.table.frame
         column = column_named(frame, _NODE_NAMES)
         return set(self.table.names(frame.columns[0] if column is None else column))
+
+    def with_first_line(self, named: np.ndarray) -> "NodeTable":
+        """A file of names alone may have no header, which shows if a tie names its first line."""
+        frame = self.table.frame
+        first = frame.columns[0]
+        if not self.is_file or frame.shape[1] > 1 or plain_name(first) in _NODE_NAMES:
+            return self
+        if first == "0":  # `_is_bare` has found that there is no header
+            return self
+        if category_key(first) in map(category_key, as_texts(pd.unique(named))):
+            whole = pd.DataFrame({"node": [first, *frame[first]]})
+            return replace(self, table=replace(self.table, frame=whole))
+        warnings.warn(
+            f"The list of nodes starts with {first!r}, which is taken as its header. If that is a "
+            "node, add the line `node` above it.",
+            stacklevel=2,
+        )
+        return self
 
     def node_column(self, given: str | None, named: np.ndarray) -> Hashable:
         """The column `given`, or "node", or else the one that holds most of the `named` nodes."""

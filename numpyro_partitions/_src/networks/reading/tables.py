@@ -23,7 +23,12 @@ from numpyro_partitions._src.networks.reading.node_table import (
     find_rows,
     point_out_absent,
 )
-from numpyro_partitions._src.networks.reading.tie_files import TieFile, from_list, from_matrix
+from numpyro_partitions._src.networks.reading.tie_files import (
+    TieFile,
+    from_list,
+    from_matrix,
+    without_loops,
+)
 from numpyro_partitions._src.tables.categories import find_names
 from numpyro_partitions._src.tables.meanings import plain_name
 from numpyro_partitions._src.tables.node_names import as_objects, as_texts, node_name
@@ -84,6 +89,7 @@ def read_tables(
     listing = Listing.join([file.listing for file in files])
     are_matrices = all(file.is_matrix for file in files)
     attributes: Attributes = {}
+    table = table and table.with_first_line(listing.nodes)
     if table is None:
         _check_alone(listing, are_matrices)
     elif are_matrices:
@@ -122,7 +128,10 @@ def _read_file(source: TableInput, name: Hashable, request: Request, known: set[
         return from_matrix(ties, name, request.directed)
     if request.weight is not False:
         point_out_ignored(ties)
-    return from_list(ties, name, request.network_columns, alone=not known, two_mode=bool(two_mode))
+    found = from_list(ties, name, request.network_columns, alone=not known, two_mode=bool(two_mode))
+    return found._replace(
+        listing=without_loops(found.listing, isinstance(source, str | os.PathLike))
+    )
 
 
 def _check_alone(listing: Listing, are_matrices: bool) -> None:

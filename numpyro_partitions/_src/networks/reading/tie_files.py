@@ -69,7 +69,7 @@ def from_list(
     has_target = ~pd.isna(targets)
     if not has_target.all():
         warnings.warn(
-            f"Row {has_target.argmin() + 1} of the edge table has no {ties.ends[1]!r}. Such a row "
+            f"Row {has_target.argmin() + 1} of the edge table has no target. Such a row "
             "names a node, but no tie.",
             stacklevel=2,
         )
@@ -88,7 +88,7 @@ def from_list(
         np.ones(has_target.sum()),
         modes=sides[first] + 1 if alone and two_mode else None,
     )
-    listing = _without_diagonal(listing._replace(weights=_weights(ties, listing, has_target)))
+    listing = listing._replace(weights=_weights(ties, listing, has_target))
     layout = {None: Layout.LIST, True: Layout.DIRECTED, False: Layout.UNDIRECTED}[ties.directed]
     return TieFile(listing, layout, is_matrix=False, names_networks=column is not None)
 
@@ -142,18 +142,22 @@ def _weights(ties: TieList, listing: Listing, kept: np.ndarray) -> np.ndarray:
     return np.where(is_tie == UNOBSERVED, np.nan, is_tie * np.nan_to_num(weights, nan=1.0))
 
 
-def _without_diagonal(listing: Listing) -> Listing:
-    """A list that pairs every node with itself is a matrix in long form. Other loops are faults."""
+def without_loops(listing: Listing, is_file: bool) -> Listing:
+    """The list without its rows from a node to itself, if it is a file or a matrix in long form.
+
+    In any other frame such a row is likely to be a slip of the program, so `Networks` refuses it.
+    """
     is_loop = listing.pairs[:, 0] == listing.pairs[:, 1]
-    if len(np.unique(listing.pairs[is_loop, 0])) < len(listing.nodes) or is_loop.all():
+    has_diagonal = len(np.unique(listing.pairs[is_loop, 0])) == len(listing.nodes)
+    if not (is_file or has_diagonal):
         return listing
     _point_out_diagonal(listing.weights[is_loop])
     return listing._replace(pairs=listing.pairs[~is_loop], weights=listing.weights[~is_loop])
 
 
 def _point_out_diagonal(entries: np.ndarray) -> None:
-    if np.nan_to_num(entries).any():
-        warnings.warn("A node has no tie to itself, so the diagonal is ignored.", stacklevel=2)
+    if count := np.count_nonzero(np.nan_to_num(entries)):
+        warnings.warn(f"Ties from a node to itself ({count:,}) are left out.", stacklevel=2)
 
 
 def from_matrix(matrix: TieMatrix, name: Hashable, directed: bool | None) -> TieFile:
