@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._src.tables.categories import category_key
-from numpyro_partitions._src.tables.input_table import InputTable
+from numpyro_partitions._src.tables.input_table import InputTable, Matrix
 from numpyro_partitions._src.tables.meanings import plain_name
 from numpyro_partitions._src.tables.node_names import as_objects, as_texts, node_name, node_names
 from numpyro_partitions._src.tables.numbers import MISSING, is_number
@@ -109,6 +109,9 @@ def adjacency_matrix(table: InputTable) -> TieMatrix | None:
     """The table as an adjacency matrix, or None if it is something else."""
     frame = table.frame
     num_rows, num_columns = frame.shape
+    if _repeats_column_names(table):  # it may have margins, such as totals
+        found = table.square_matrix()
+        return found and _with_node_names(found)
     if num_columns - num_rows not in (0, 1) or not num_rows:
         return None
     if not _holds_numbers(frame.iloc[:, 1:], skip_diagonal=num_columns - num_rows - 1):
@@ -122,13 +125,28 @@ def adjacency_matrix(table: InputTable) -> TieMatrix | None:
         is_named = not isinstance(frame.columns, pd.RangeIndex)
         if matrix and is_named and np.nan_to_num(matrix.values.diagonal()).any():
             return None  # the columns may be numbered events
-    if matrix is None or (matrix.names and len(set(matrix.names)) < num_rows):
+    if matrix is None or (matrix.names and len(set(matrix.names)) < len(matrix.names)):
         return None
     has_row_names = num_columns > num_rows or not isinstance(frame.index, pd.RangeIndex)
     is_telling = (has_row_names and has_column_names) or num_columns > WIDEST_BARE_LIST
     # A list of three ties with their weights is a square of numbers too.
     if not (is_telling or _has_plain_diagonal(matrix.values)):
         return None
+    return _with_node_names(matrix)
+
+
+def _repeats_column_names(table: InputTable) -> bool:
+    """Whether the first column holds most of the names of three or more others."""
+    frame = table.frame
+    if frame.shape[1] < WIDEST_BARE_LIST or isinstance(frame.columns, pd.RangeIndex):
+        return False
+    columns = _keys(list(frame.columns[1:]))
+    words = {name for name in columns if not name.isdigit()}  # numbers may agree by chance
+    rows = frame.iloc[: 2 * len(columns), 0].to_numpy(object)
+    return len(words & _keys(as_texts(rows))) > len(columns) / 2
+
+
+def _with_node_names(matrix: Matrix) -> TieMatrix:
     names = None if matrix.names is None else node_names(as_objects(matrix.names))
     return TieMatrix(matrix.values, names, names, is_incidence=False)
 
@@ -187,11 +205,8 @@ def check_is_no_matrix(table: InputTable) -> None:
     frame = table.frame
     if frame.shape[1] < WIDEST_BARE_LIST or len(frame) < 3:
         return
-    columns = _keys(list(frame.columns[1:]))
-    is_named = not isinstance(frame.columns, pd.RangeIndex)
-    shared = columns & _keys(pd.unique(table.names(frame.columns[0]))) if is_named else set()
     has_binary_middle = _is_binary(frame.iloc[:, 1:3].to_numpy(object).ravel())
-    if len(shared) > len(columns) / 2 or has_binary_middle:
+    if _repeats_column_names(table) or has_binary_middle:
         raise ValueError(
             "The table of ties looks like a matrix with a stray row or column. Leave only numbers "
             "in it, with the nodes' names above and before them. If it is a list, name two columns "

@@ -12,7 +12,7 @@ import numpy as np
 from numpyro_partitions._src.base.checks import check_count, check_values
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.mle.fit_result import FitResult, FitWarning
-from numpyro_partitions._src.mle.penalized_fit import Penalty, _ridge
+from numpyro_partitions._src.mle.penalized_fit import Penalty, as_penalty
 from numpyro_partitions._src.mle.terms import listed
 from numpyro_partitions._src.tables.columns import as_text
 from numpyro_partitions._src.teams.design import GroupDesign, Terms, aligned_terms, as_terms
@@ -89,7 +89,7 @@ def fit_erpm(
         raise ValueError(f"`fixed` names {unknown}, but the terms are {names}.")
     check_values("fixed", list(fixed.values()), np.isfinite, "finite")
     fixed_values = np.array([fixed.get(name, np.nan) for name in names], float)
-    function = penalty if penalty is None or callable(penalty) else _ridge(penalty, names)
+    function = None if penalty is None else as_penalty(penalty, names)
     problem = ERPMProblem(observations, names, fixed_values, function)
 
     exact = exact and all(exact_method(design) for design, _ in observations)
