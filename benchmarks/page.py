@@ -23,6 +23,7 @@ NAMES = (
     "ranking",
     "draws",
     "trees",
+    "readers",
 )
 _HEAD = """# Benchmarks
 
