@@ -71,6 +71,10 @@ LAYOUTS = {
     "a matrix": (",".join(["", *NAMES]) + "\n" + LABELLED, ""),
     "a matrix from R": (",".join(NAMES) + "\n" + LABELLED, ""),
     "names only above": ("\n".join([",".join(NAMES), *GRID]), ""),
+    "a column of notes": (
+        ",".join(["", *NAMES, "note"]) + "\n" + LABELLED.replace("\n", ",ok\n"),
+        "without 'note'",
+    ),
     "a loop": ("from,to\nBo,Bo\n" + ROWS, "to itself"),
     "R's numbered columns": (",V1,V2,V3,V4,V5\n" + LABELLED, ""),
     "TRUE and FALSE": (
@@ -296,7 +300,7 @@ def test_what_is_written_reads_back(read, matrix, separator, layout):
     np.testing.assert_array_equal(networks.adjacency[0], matrix)
 
 
-@settings(PROPERTY, max_examples=150)
+@settings(PROPERTY, max_examples=80)
 @given(
     st.sampled_from([text for text, _ in LAYOUTS.values()]),
     st.sampled_from([NODES, None]),

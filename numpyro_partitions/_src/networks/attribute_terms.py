@@ -53,27 +53,23 @@ def numeric(name: str, attribute: str, weight: PairWeight, mode: int | None = No
             full = _on_all_nodes(networks, [x - centre for x in vectors], mode, fill=0.0)
             return ties(f"{name}.{attribute}", networks, [weight(x[:, None], x) for x in full])
 
-        other_end = np.float64(mode is None)
-        per_tie = float(weight(np.ones(()), np.asarray(other_end)))
+        other_end = np.ones(1) if mode is None else np.zeros(1)
+        per_tie = weight(np.ones(1), other_end).item()
         return [_with_location(column, networks, np.concatenate(vectors), per_tie)]
 
     return columns
 
 
-def paired(attribute: str) -> Columns:
+def paired(networks: Networks, attribute: str) -> DesignColumn:
     """A sum over ties of a number for each pair."""
+    matrices = networks.pair_values(attribute)
 
-    def columns(networks: Networks) -> list[DesignColumn]:
-        matrices = networks.pair_values(attribute)
+    def column(centre: float) -> DesignColumn:
+        return ties(f"edgecov.{attribute}", networks, [own - centre for own in matrices])
 
-        def column(centre: float) -> DesignColumn:
-            return ties(f"edgecov.{attribute}", networks, [own - centre for own in matrices])
-
-        cells = zip(matrices, possible_cells(networks), strict=True)
-        values = [own[possible[: len(own), : len(own)]] for own, possible in cells]
-        return [_with_location(column, networks, np.concatenate(values), per_tie=1.0)]
-
-    return columns
+    cells = zip(matrices, possible_cells(networks), strict=True)
+    values = [own[possible[: len(own), : len(own)]] for own, possible in cells]
+    return _with_location(column, networks, np.concatenate(values), per_tie=1.0)
 
 
 def _with_location(

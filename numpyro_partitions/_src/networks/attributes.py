@@ -1,6 +1,7 @@
 """The attributes of a sample of networks, as the terms ask for them."""
 
 from collections.abc import Hashable
+from functools import cached_property
 import warnings
 
 import numpy as np
@@ -20,9 +21,8 @@ class Attributed:
     nodes: list[list[Hashable]]
     sizes: np.ndarray
     directed: bool
-    modes: list[np.ndarray] | None
+    modes: list[np.ndarray] | None = None
     attributes: list[dict[str, np.ndarray]]
-    _categories: dict[str, dict[str, str]]  # for each attribute, the spelling of each of its texts
 
     def node_values(self, attribute: str, mode: int | None = None) -> list[np.ndarray]:
         """One vector per network, none of whose values is missing.
@@ -117,6 +117,11 @@ class Attributed:
                 "per node, one per pair, or one in all",
             )
         return values
+
+    @cached_property
+    def _categories(self) -> dict[str, dict[str, str]]:
+        """For each attribute that a term has used, the spelling of each of its texts."""
+        return {}
 
     def _spellings(self, attribute: str, vectors: list[np.ndarray]) -> dict[str, str]:
         """Each text in the commonest of its spellings. The warnings are given once."""

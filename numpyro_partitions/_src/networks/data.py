@@ -96,7 +96,6 @@ class Networks(Attributed):
         width = self.sizes.max()
         self.adjacency = np.zeros((len(given), width, width), np.int8)
         self.attributes = []
-        self._categories = {}
         for index, (network, size) in enumerate(zip(networks, self.sizes, strict=True)):
             self._check_ties(index, network.ties)
             self.adjacency[index, :size, :size] = network.ties

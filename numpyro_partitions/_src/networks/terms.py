@@ -138,7 +138,7 @@ def asymmetric() -> Term:
 @remade
 def edgecov(attribute: str) -> Term:
     """The sum over ties of w[i, j], for an attribute that is a matrix."""
-    return Term(attribute_terms.paired(attribute))
+    return Term(lambda networks: [attribute_terms.paired(networks, attribute)])
 
 
 @remade

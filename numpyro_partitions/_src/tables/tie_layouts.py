@@ -165,7 +165,7 @@ def with_marks_as_numbers(table: InputTable) -> InputTable:
         return table
     texts = pd.Series(as_texts(table.frame.to_numpy(object).ravel())).str.casefold()
     marks = texts.to_numpy(object).reshape(table.frame.shape)
-    is_marks = np.isin(marks, [*_MARKS, *_BLANKS]).all(axis=0)
+    is_marks = np.array([set(column) <= {*_MARKS, *_BLANKS} for column in marks.T])
     if not is_marks[1:].all():
         return table
     is_marks[0] &= bool(np.isin(marks[:, 0], ["true", "false"]).all())  # a node may be named x
