@@ -44,5 +44,5 @@ def test_a_script_shows_the_model_of_its_subcommand(script, folder):
         tree = ast.parse(path.read_text().replace("pdist.", ""))
         return [ast.dump(node) for node in tree.body if isinstance(node, ast.FunctionDef)]
 
-    own = functions(ROOT / "numpyro_partitions" / "_src" / folder / "model.py")
+    own = functions(ROOT / "numpyro_partitions" / "_src" / folder / "command" / "model.py")
     assert own and functions(ROOT / "models" / f"{script}.py") == own

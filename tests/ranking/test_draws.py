@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 from numpyro_partitions import infer
-from numpyro_partitions._src.ranking.model import model as default_model
+from numpyro_partitions._src.ranking.command.model import model as default_model
 from numpyro_partitions.data import Matches
 from numpyro_partitions.distributions import POMM, BlockDavidson, DirichletLabels, TruncatedPoisson
 from numpyro_partitions.summary import ranking

@@ -19,6 +19,8 @@ Seed: TypeAlias = (
 # `_MONTE_CARLO_ERRORS` standard errors of simulation, before the two count as not nested.
 _ROUNDING = 1e-6
 _MONTE_CARLO_ERRORS = 4
+#: Four decimals would show a smaller coefficient, of a covariate in large units, as zero.
+_TINY = 5e-5
 
 
 class FitWarning(UserWarning):
@@ -203,7 +205,7 @@ class FitResult:
         if len(self.bounded) == len(self.names):
             summary = summary.drop(columns=["z", "p"])
         table = summary.to_string(
-            float_format="{:.4f}".format, formatters={"z": "{:.2f}".format, "p": "{:.2g}".format}
+            float_format=_shown, formatters={"z": "{:.2f}".format, "p": "{:.2g}".format}
         )
         error = f" +/- {self.log_likelihood_se:.3f}" if self.log_likelihood_se else ""
         footer = (
@@ -217,3 +219,7 @@ class FitResult:
         if self.effective_df is not None:
             footer += f"; penalised, {self.effective_df:.2f} effective coefficients"
         return "\n".join(filter(None, [table, footer, self.problem()]))
+
+
+def _shown(value: float) -> str:
+    return f"{value:.3g}" if 0 < abs(value) < _TINY else f"{value:.4f}"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from numpyro_partitions._src.base.types import Model
 from numpyro_partitions._src.command.reporting import show
-from numpyro_partitions._src.mixtures import model as default
+from numpyro_partitions._src.mixtures.command import model as default
 from numpyro_partitions._src.mixtures.command.points import read_points
 from numpyro_partitions._src.posterior.comparison import compare_partitions
 from numpyro_partitions._src.posterior.distances import adjusted_rand, confidence

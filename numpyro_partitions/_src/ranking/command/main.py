@@ -10,8 +10,8 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro_partitions._src.base.types import Model
 from numpyro_partitions._src.command import flags
 from numpyro_partitions._src.command.reporting import show
-from numpyro_partitions._src.ranking import model as default
 from numpyro_partitions._src.ranking.command import arguments
+from numpyro_partitions._src.ranking.command import model as default
 from numpyro_partitions._src.ranking.data import Matches
 from numpyro_partitions._src.ranking.summary import standings
 from numpyro_partitions._src.runs.sample import sample

@@ -15,9 +15,9 @@ from numpyro_partitions._src.kernels.auto import AutoGibbs
 from numpyro_partitions._src.mle.fit_result import FitResult, FitWarning
 from numpyro_partitions._src.runs.sample import sample
 from numpyro_partitions._src.tables.writing import check_outputs
-from numpyro_partitions._src.teams import model as default
 from numpyro_partitions._src.teams import plot
 from numpyro_partitions._src.teams.checks import check_chain, simulate
+from numpyro_partitions._src.teams.command import model as default
 from numpyro_partitions._src.teams.command.event import Event, choose_terms, read_event
 from numpyro_partitions._src.teams.distribution import ERPM
 from numpyro_partitions._src.teams.fit import fit_erpm
