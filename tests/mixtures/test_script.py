@@ -39,7 +39,7 @@ def test_bad_input_ends_in_one_line(tmp_path, options, message):
 
 
 def test_counts_and_stray_text_are_pointed_out(tmp_path, capsys):
-    rows = [f"{i};{i % 3},5;{i % 2 + 1};{i if i else '<1'};{i}" for i in range(6)]
+    rows = [f"{i};{i % 3},5;{i % 2 + 1};{i if i else '<1'};{i or -999}" for i in range(6)]
     (tmp_path / "in.csv").write_text("\n".join(["ID;x;Freq;dose;y", *rows]))
 
     def model(points, *_):
@@ -49,3 +49,4 @@ def test_counts_and_stray_text_are_pointed_out(tmp_path, capsys):
         command.run("cluster", model, argv=[str(tmp_path / "in.csv")])
     warned = capsys.readouterr().err
     assert "'Freq' is taken as a measurement" in warned and "row 1 holds '<1'" in warned
+    assert "'y' holds -999" in warned

@@ -13,6 +13,7 @@ import pytest
 from scipy import sparse
 
 from numpyro_partitions.data import Graph, Networks
+from numpyro_partitions.distributions import ERGM
 from numpyro_partitions.terms import graph
 
 NODES = "name,role\nAnn,p\nBo,q\nCy,p\nDi,q\nEd,p\n"
@@ -323,3 +324,31 @@ def assert_is_our_own(error):
         frame = frame.tb_next
     assert frame.tb_frame.f_globals["__name__"].startswith("numpyro_partitions")
     assert re.search(r"\.$|\?$", str(error)), "a sentence of ours, and not NumPy's message"
+
+
+@pytest.mark.parametrize(
+    ("nodes", "edges", "message"),
+    [
+        (None, "from,to,rating\na,b,4\nb,c,-10", "'rating' may say which rows are ties"),
+        (None, "from,to,type\na,b,friend\nb,c,enemy", "'type' is not used"),
+        (None, "from,to\na,b\nc,NA", "'NA' is read as a node"),
+        ("name,age,grade\nAnn,20,3\nBo,21,1\nCy,22,2", "from,to\n1,2", "in the column 'grade'"),
+    ],
+)
+def test_a_doubtful_guess_is_pointed_out(tmp_path, nodes, edges, message):
+    (tmp_path / "edges.csv").write_text(edges)
+    (tmp_path / "nodes.csv").write_text(nodes or "node\n" + "\n".join("abc"))
+    with pytest.warns(UserWarning) as caught:
+        Networks.from_tables(
+            nodes and tmp_path / "nodes.csv", tmp_path / "edges.csv", directed=True
+        )
+    assert any(message in str(warning.message) for warning in caught)
+
+
+def test_new_ties_and_coefficients_are_aligned_by_their_labels():
+    ties = pd.DataFrame(np.eye(3, k=1), list("abc"), list("abc"))
+    networks = Networks([ties], directed=True)
+    shuffled = networks.with_adjacency([ties.loc[list("cab"), list("bca")]])
+    np.testing.assert_array_equal(shuffled.adjacency, networks.adjacency)
+    coef = pd.Series({"mutual": 2.0, "edges": -1.0})
+    assert ERGM(networks, [graph.edges(), graph.mutual()], coef).coef.tolist() == [-1.0, 2.0]

@@ -91,6 +91,8 @@ def test_sets_that_never_meet():
         ("home,visitor,hgoal,vgoal", "2,1 1,0 0,0 1,3", True),
         ("Team 1,Team 2,FT", "2-1 10\u20139 0:0 1-3(1-0)", False),
         ("team1,team2,team1_score,team2_score", "2,1 1,0 0,0 1,3", False),
+        ("Home,Away,xG,Score,xG", "1,3:2OT,1 1,(2)2-1(1),1 1,(4)1-1(3),1 1,0-1aet,1", True),
+        ("R_fighter,B_fighter,Winner", "Red Red Draw Blue", False),
         ("Home,Away,Res", "H h D A", True),
         ("team1,team2,result", "H H D A", True),
         ("home,away,result", "1 1 X 2", True),
@@ -125,6 +127,11 @@ def test_two_sides_in_each_layout(tmp_path, header, cells, has_home):
         "winner,loser,tie,Freq\nAnn,Bo,0,2\nCy,Bo,1,1\nAnn,Cy,0,1\nBo,Ann,0,0",
         "winner,loser,wins,draws\nAnn,Bo,2,0\nCy,Bo,0,1\nAnn,Cy,1,0",
         "winner,loser,outcome\nAnn,Bo,won\nAnn,Bo,won\nBo,Cy,Draw\nAnn,Cy,won",
+        "winner,loser,score\nAnn,Bo,4-6 6-3 7-6(2)\nAnn,Bo,0-1\nBo,Cy,½-½\nAnn,Cy,1-1 2-0",
+        "Winner/tie,Loser/tie,PtsW,PtsL\nAnn,Bo,7,3\nAnn,Bo,9,0\nBo,Cy,20,20\nAnn,Cy,3,0",
+        "loser\\winner,Ann,Bo,Cy\nBo,2,,½\nCy,1,½,",
+        '"winner" "loser" "count"\n"1" "Ann" "Bo" 2\n"2" "Bo" "Cy" .5\n'
+        '"3" "Cy" "Bo" .5\n"4" "Ann" "Cy" 1',
         "winner;loser;n\nAnn;Bo;2\nBo;Cy;0,5\nCy;Bo;0,5\nAnn;Cy;1",
         ",Cy,Ann,Bo\nAnn,1,-,2\nBo,0.5,0,x\nCy,99,,0.5",
         "Var1,Var2,Freq\nAnn,Ann,7\nBo,Bo,-\nCy,Cy,\nAnn,Bo,2\nAnn,Cy,1\nBo,Ann,NA\nBo,Cy,.5\nCy,Bo,.5",
@@ -142,6 +149,25 @@ def test_winners_and_matrices_in_each_layout(tmp_path, text):
         ("winner,loser,draw\nAnn,Bo,n\nANN.,Bo,n\nBo,Cy,y\nAnn,Cy,n", r"'Ann' and 'ANN\.'"),
         (with_sides("home,away,hg,ag", "2,1 1,0 0,0 1,3") + "\nBo,Ann,,", "no result.* row 5"),
         (with_sides("home,away,hg,ag,result", "2,1,H 1,0,A 0,0,D 1,3,A"), "row 2.* disagrees"),
+        (
+            "winner,loser,winner_pts,loser_pts\nAnn,Bo,2,1\nAnn,Bo,2,0\nBo,Cy,1,1\nAnn,Cy,1,0",
+            "equal scores",
+        ),
+        (
+            with_sides("team1,team2,result,wins,losses", "W,1,0 W,2,0 D,0,2 L,0,1"),
+            "'losses'. is not used",
+        ),
+        (with_sides("home,away,result,draw", "H,3.4 H,3.1 D,2 A,4"), "'draw' may change"),
+        (with_sides("white,black,result", "1-0 1-0 1/2 0-1") + "\nCy,BYE,1-0", "against 'BYE'"),
+        (with_sides("white,black,result", "1-0 1-0 1/2 0-1") + "\nCy,Bo,0-0", "no result"),
+        (
+            with_sides("home,away,hg,ag,status", "2,1, 1,0, 0,0, 1,3,") + "\nBo,Ann,0,0,Scheduled",
+            "no result",
+        ),
+        (
+            with_sides("player,opponent,color,result", "black,0-1 white,1-0 white,½ black,1-0"),
+            "for White",
+        ),
         (with_sides("home,away,result,weight", "H,1 H,2 D,1 A,1"), "'weight' may change"),
     ],
 )
@@ -167,6 +193,10 @@ def test_who_is_at_home(tmp_path):
     assert games_of(read(tmp_path, with_sides("away,home,result", "A A D H"))) == SEASON
     text = with_sides("home,away,result,neutral", "H,no H,yes D,no A,yes")
     assert hosts_of(read(tmp_path, text)) == {"Ann": 1, "Bo": 1}
+    grounds = with_sides("home,away,result,location", "H,Home H,Neutral D,Home A,Neutral")
+    assert hosts_of(read(tmp_path, grounds)) == {"Ann": 1, "Bo": 1}
+    guests = with_sides("team,opponent,result,is_home", "W,Y W,N D,Y L,N")
+    assert hosts_of(read(tmp_path, guests)) == {"Ann": 2, "Bo": 2}
     assert not read(tmp_path, text, home=False).has_home
     text = with_sides("us,them,how", "2 2 1 0")
     named = read(tmp_path, text, sides=["us", "them"], result="how", outcomes=[2, 1, 0], home=True)
@@ -189,8 +219,15 @@ def test_what_is_ambiguous_is_refused(tmp_path, text, message):
         read(tmp_path, text)
 
 
+def test_unused_columns_are_known_by_their_cells_too(tmp_path):
+    with pytest.warns(UserWarning, match="'type' speaks of draws"):
+        read(tmp_path, "winner,loser,type\na,b,win\nb,a,draw")
+    with pytest.warns(UserWarning, match="'total'. is not used.*`count`"):
+        read(tmp_path, "winner,loser,total\na,b,5\nb,a,2")
+
+
 def test_a_column_of_row_numbers_is_no_count(tmp_path):
-    text = "n,winner,loser\n1,a,b\n2,a,b\n3,b,a"
+    text = "n,winner,loser\n101,a,b\n102,a,b\n104,b,a"
     with pytest.warns(UserWarning, match="'n' may change"):
         assert read(tmp_path, text).total_count.tolist() == [3]
     assert read(tmp_path, text, ignore="n").total_count.tolist() == [3]
@@ -204,6 +241,9 @@ def test_spellings_that_play_each_other_are_two_players():
 def test_a_labelled_matrix_is_aligned():
     wins = pd.DataFrame([[0, 2, 1], [0, 0, 0.5], [0, 0.5, 0]], *[["Ann", "Bo", "Cy"]] * 2)
     assert games_of(Matches.from_table(wins[["Cy", "Ann", "Bo"]])) == SEASON
+    games = pd.DataFrame({"winner": list("aab"), "loser": list("bcc")})
+    for crossed in pd.crosstab(games.winner, games.loser), pd.crosstab(games.loser, games.winner):
+        assert games_of(Matches.from_table(crossed)) == games_of(Matches.from_table(games))
 
 
 def test_a_checkpoint_of_format_1_knows_its_games():

@@ -102,6 +102,7 @@ def test_numbers_and_options(read, content, options, wanted):
     [
         ("", "empty"),
         ("a,b\n", "no rows"),
+        ("*Vertices 2\n1 a\n2 b\n*Edges\n1 2\n", "Pajek or UCINET"),
         ("a,b\n1,2\n3,4,5\n", "line 3 has 3 cells"),
         ("a,b,c\nx,1,y\nz,w\n", "line 3 has 2 cells"),  # it has lost a cell before its end
         ("a,b\n1,2\n3;4\n5,6\n", "line 3 has 1 cells"),

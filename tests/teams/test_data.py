@@ -1,3 +1,5 @@
+import traceback
+
 from hypothesis import given
 from hypothesis import strategies as st
 import numpy as np
@@ -47,6 +49,18 @@ def test_ties_in_each_layout(tmp_path, text):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "ann bo\nbo cy",
+        ",ann,bo,cy\nann,,x,\nbo,x,,x\ncy,,x,",
+        ",V1,V2,V3,V4\n1,0,1,0,0\n2,1,0,1,0\n3,0,1,0,0\n4,0,0,0,0",
+    ],
+)
+def test_ties_without_weights(tmp_path, text):
+    np.testing.assert_array_equal(read(tmp_path, text), TIES > 0)
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("a,b,n\nann,bo,2\nbo,ann,1\nbo,cy,1", "weight 2 one way and 1 the other"),
@@ -91,3 +105,18 @@ def test_written_ties_read_back(tmp_path_factory, pairs, ids, layout, has_names)
         text = pd.DataFrame(columns).to_csv(index=False, header=has_names)
     found = read(tmp_path_factory.getbasetemp(), text, ids)
     np.testing.assert_array_equal(found, wanted + wanted.T)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@given(
+    st.sampled_from(["from,to,weight\nann,bo,2\ncy,bo,1\n", ",ann,bo\nann,0,2\nbo,2,0\n"]),
+    st.integers(0, 30),
+    st.text(',"\n-1x ', max_size=4),
+)
+def test_damaged_ties_give_our_own_error(tmp_path_factory, text, cut, junk):
+    try:
+        ties = read(tmp_path_factory.getbasetemp(), text[:cut] + junk + text[cut + 2 :])
+    except ValueError as error:
+        assert "numpyro_partitions" in traceback.extract_tb(error.__traceback__)[-1].filename
+    else:
+        assert np.isfinite(ties).all() and (ties == ties.T).all()

@@ -99,3 +99,19 @@ def test_an_array_of_waves_is_read_by_its_numbering_or_refused():
 def test_bad_waves(labels, presence, message):
     with pytest.raises(ValueError, match=message):
         fit_erpm(labels, [group.num_groups()], presence=presence)
+
+
+def test_the_text_na_is_an_absence():
+    waves = [["a", "a", "b", "b", "c"], ["x", "NA", "x", "NA", "y"]]
+    with pytest.warns(UserWarning, match="'NA' is taken to mean"):
+        assert fit_erpm(waves, [group.num_groups()]).num_observations == 8
+
+
+def test_coefficients_and_penalties_are_found_by_name():
+    terms, labels = [group.num_groups(), group.diff(AGE)], WAVES["wave1"]
+    erpm = ERPM(6, terms, pd.Series({"diff.age": 0.25, "num_groups": -1.0}))
+    assert erpm.coef.tolist() == [-1.0, 0.25]
+    by_name, by_place = (fit_erpm(labels, terms, penalty=x) for x in ({"diff.age": 2}, [0, 2]))
+    np.testing.assert_allclose(by_name.coef, by_place.coef)
+    with pytest.raises(ValueError, match="needs one number"):
+        fit_erpm(labels, terms, penalty="ridge")

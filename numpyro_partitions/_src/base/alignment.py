@@ -1,9 +1,13 @@
 """Matching pandas input by its labels, since two Series on the same items may differ in order."""
 
+from collections.abc import Sequence
+from typing import TypeVar
 import warnings
 
 import numpy as np
 import pandas as pd
+
+T = TypeVar("T")
 
 
 def labels_of(values: object) -> pd.Index | None:
@@ -43,6 +47,14 @@ def order_by_labels(
         stacklevel=3,
     )
     return None
+
+
+def by_name(values: T, names: Sequence[str], what: str) -> T | np.ndarray:
+    """A Series in the order of `names`, and any other input as it is."""
+    if not isinstance(values, pd.Series):
+        return values
+    order = order_by_labels(values.index, pd.Index(names), what)
+    return values.to_numpy() if order is None else values.to_numpy()[order]
 
 
 def _as_text(labels: pd.Index) -> pd.Index:

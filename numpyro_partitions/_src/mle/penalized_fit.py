@@ -4,16 +4,15 @@ A *unit* is one independent observation, such as a network. The search runs in c
 `coef = basis @ u`, in which the curvature is about 1 along every axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
+from numpyro_partitions._src.base.alignment import by_name
 from numpyro_partitions._src.base.checks import check_values
 from numpyro_partitions._src.base.types import ArrayInput, PyTree
 from numpyro_partitions._src.mle.coefficients import Reported
@@ -146,17 +145,20 @@ class _Search(NamedTuple):
 def as_penalty(penalty: Penalty | ArrayInput, names: list[str]) -> Penalty:
     """The option `penalty` of a fit, as a JAX function of the coefficients called `names`.
 
-    It is such a function already, or the strengths of a ridge: one for all, or one for each.
+    It is such a function already, or the strengths of a ridge: one for all, one for each, or some
+    by name.
     """
     if callable(penalty):
         return penalty
-    check_values("penalty", penalty, lambda x: np.isfinite(x) & (x >= 0), "finite and >= 0")
-    strengths = np.asarray(penalty, float)
-    if strengths.shape not in [(), (len(names),)]:
+    if isinstance(penalty, Mapping):
+        if unknown := [name for name in penalty if name not in names]:
+            raise ValueError(f"`penalty` names {unknown}, but the coefficients are {names}.")
+        penalty = [penalty.get(name, 0.0) for name in names]
+    strengths = np.asarray(by_name(penalty, names, "`penalty`"))
+    if strengths.dtype.kind not in "biuf" or strengths.shape not in [(), (len(names),)]:
         raise ValueError(f"`penalty` needs one number, or one for each of {names}.")
-    if (order := order_by_labels(labels_of(penalty), pd.Index(names), "`penalty`")) is not None:
-        strengths = strengths[order]
-    return partial(_half_squares, strengths)  # unlike a lambda, this can be pickled
+    check_values("penalty", strengths, lambda x: np.isfinite(x) & (x >= 0), "finite and >= 0")
+    return partial(_half_squares, strengths.astype(float))  # unlike a lambda, this can be pickled
 
 
 def _half_squares(strengths: np.ndarray, coef: jax.Array) -> jax.Array:

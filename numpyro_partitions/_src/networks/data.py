@@ -10,7 +10,11 @@ from scipy import sparse
 
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.networks.attributes import Attributed
-from numpyro_partitions._src.networks.labelled import aligned_attributes, has_two_sets_of_labels
+from numpyro_partitions._src.networks.labelled import (
+    aligned_attributes,
+    has_two_sets_of_labels,
+    in_one_order,
+)
 from numpyro_partitions._src.networks.matrices import (
     UNOBSERVED,
     check_size,
@@ -178,6 +182,14 @@ class Networks(Attributed):
 
     def with_adjacency(self, adjacency: ArrayInput) -> "Networks":
         """The same nodes with other ties, such as a draw of `ERGM`."""
+        if isinstance(adjacency, list | tuple) and len(adjacency) == len(self):
+            pairs = zip(adjacency, self.nodes, strict=True)
+            adjacency = [
+                in_one_order(matrix, pd.Index(nodes), "`adjacency`")[0]
+                if isinstance(matrix, pd.DataFrame)
+                else matrix
+                for matrix, nodes in pairs
+            ]
         adjacency = np.asarray(adjacency)
         if adjacency.shape != self.adjacency.shape:
             raise ValueError(

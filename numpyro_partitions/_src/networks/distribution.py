@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from numpyro.distributions import constraints
 
+from numpyro_partitions._src.base.alignment import by_name
 from numpyro_partitions._src.base.checks import check_values, concrete
 from numpyro_partitions._src.base.masks import OneEvent
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax, Shape
@@ -89,6 +90,7 @@ class ERGM(OneEvent):
 
     def _set_up(self, model: GraphModel, coef: ArrayInput, validate_args: bool | None) -> None:
         self._model = model
+        coef = by_name(coef, self.names, "`coef`")
         known = concrete(coef)
         # NumPy keeps float64 for the summaries, which are computed outside JAX.
         self.coef = jnp.asarray(coef, float) if known is None else known.astype(float)

@@ -23,7 +23,7 @@ _HEADER_CURE = (
     "Give the line of the column names with the `header` option. If no line has them, add "
     "one, or in Python pass `header=False`."
 )
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|totale", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average|summe|gesamt|totale", re.IGNORECASE)
 _UNIT = re.compile(r"\(.*\)|\[.*\]|-")
 
 #: From a table's rows, whether the first holds data in place of column names.
@@ -78,6 +78,7 @@ def tabulate(
     if allow_grid and not names[0] and len(body) == width - 1 > 0:
         body[-1].cells.append("")  # likewise
     fill_rows(body, width, first.line)
+    names = _told_apart(names) if allow_grid else names
     columns = _named_columns(body, names[:width], first.line)
     # A matrix drops its totals itself.
     is_matrix = allow_grid and bool(body) and body[0].cells[0].strip() in names[1:]
@@ -88,10 +89,22 @@ def tabulate(
 
 def _names(header: Row, body: list[Row]) -> list[str]:
     names = [unicodedata.normalize("NFC", unescape(cell.strip())) for cell in header.cells]
-    # R writes a matrix with no cell above the names of its rows.
-    is_matrix = len(body) == len(names) and {row.cells[0].strip() for row in body} == set(names)
-    lacks_corner = is_matrix and all(len(row.cells) == len(names) + 1 for row in body)
-    return ["", *names] if lacks_corner else names
+    # R writes no cell above the names of the rows, which are numbers or, in a matrix, the columns'.
+    if not body or any(len(row.cells) != len(names) + 1 for row in body):
+        return names
+    row_names = [row.cells[0].strip() for row in body]
+    are_numbers = len(body) > 2 and row_names == [str(number) for number in range(1, len(body) + 1)]
+    are_numbers &= any(row.cells[-1] for row in body)  # or the rows only end in a separator
+    return ["", *names] if are_numbers or sorted(row_names) == sorted(names) else names
+
+
+def _told_apart(names: list[str]) -> list[str]:
+    """A repeated name gets its position, so that the column can be named but is never guessed."""
+    counts = Counter(filter(None, names))
+    return [
+        f"{name} (column {place})" if counts[name] > 1 else name
+        for place, name in enumerate(names, 1)
+    ]
 
 
 def _is_square_grid(rows: list[Row]) -> bool:

@@ -114,7 +114,10 @@ class InputTable:
         diagonal = pd.to_numeric(pd.Series(grid.diagonal()), errors="coerce")
         np.fill_diagonal(grid, None)
         # As one column, since the time for each column would grow with their number.
-        stacked = self._parsed(pd.DataFrame({"matrix": grid.ravel()}))["matrix"]
+        flat = pd.DataFrame({"matrix": grid.ravel()})
+        if _text_columns(flat) and any("½" in cell for cell in flat["matrix"].dropna().unique()):
+            flat["matrix"] = flat["matrix"].str.replace("½", ".5")  # as in a chess crosstable
+        stacked = self._parsed(flat)["matrix"]
         values = pd.to_numeric(stacked, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
         doubtful = np.flatnonzero(~np.isfinite(values) & stacked.notna().to_numpy())
         for place in doubtful:
@@ -142,14 +145,14 @@ def _without_margins(frame: pd.DataFrame) -> pd.DataFrame:
 
     Any other table is returned as it is.
     """
-    if not 0 <= frame.shape[1] - len(frame) <= _MOST_EXTRA_COLUMNS + 1 or len(frame) < 3:
+    if not -1 <= frame.shape[1] - len(frame) <= _MOST_EXTRA_COLUMNS + 1 or len(frame) < 3:
         return frame
     headings = dict(zip(_tidy_names(frame.columns.to_series()), frame.columns, strict=True))
     for column in frame:
         if tidy_name(frame[column].iloc[0]) not in headings:
             continue
         names = _tidy_names(frame[column])
-        names = names[:-1] if is_total(names[-1]) else names
+        names = names[:-1] if is_total(names[-1]) or names[-1].lower() == "losses" else names
         extra = [name for name in headings if name not in {*names, tidy_name(column)}]
         is_matrix = len(set(names) & (set(headings) - {tidy_name(column)})) == len(names)
         # Rows 1 to 5 beside columns 1 to 7 are two kinds of node, not a matrix with margins.

@@ -27,6 +27,11 @@ _MOST_BYTES_PER_CHARACTER = 4
 _DECLARATION = re.compile(r'"?sep=(?P<separator>.)"?(?=[\r\n])')
 _LINE = re.compile(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 _SPACES_AT_LINE_ENDS = re.compile(r"(?m)^ +|(?<! ) +(?=\r?$)")
+#: KONECT and Matrix Market files start with such comments.
+_PERCENT_COMMENTS = re.compile(r"(?:%[ %][^\n]*\n)+")
+_NETWORK_FORMAT = re.compile(r"\s*(\*(vertices|network)\b|dl[\s,]+n\s*=)", re.IGNORECASE)
+#: How R's `write.table` writes the names of the columns.
+_QUOTED_AND_SPACED = re.compile(r'"[^"]*"( "[^"]*")+\s*')
 _NUMBER_WITH_COMMA = re.compile(r"-?\d+(,\d+)?")
 _NUMBERS_AND_SPACES = re.compile(r"(?:[-+.\deE\s]|NA)+")
 
@@ -52,6 +57,12 @@ def text_rows(text: str, separator: str | None, suffix: str) -> tuple[list[Row],
 
     `suffix` is the file's ending in lower case. With ".tsv" or ".tab", a tab wins a tie.
     """
+    if _NETWORK_FORMAT.match(text):
+        raise ValueError(
+            "it is a Pajek or UCINET file. Export its ties as CSV, or read it with NetworkX."
+        )
+    if comments := _PERCENT_COMMENTS.match(text):
+        text = "\n" * comments[0].count("\n") + text[comments.end() :]
     if declared := _DECLARATION.match(text):
         text = text[declared.end() :]
         separator = separator or declared["separator"]
@@ -112,8 +123,8 @@ def _split(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
             subject = f"the row on line {line} has an unclosed quote, or one of its cells"
             raise limits.CELL_LENGTH.error(subject) from None
         raise ValueError(
-            f"the row on line {line} has a stray or unclosed quote ({error}). A quote inside a "
-            'quoted cell is written twice, as "".'
+            f"the row on line {line} has a stray or unclosed quote. A quote inside a quoted cell "
+            'is written twice, as "". If the quotes are right, set the `separator` option.'
         ) from None
 
 
@@ -142,6 +153,8 @@ def _find_separator(sample: str, suffix: str) -> str:
     evenness = {separator: _evenness(sample, separator) for separator in SEPARATORS}
     lines = ["".join(cells).strip() for cells in _sample_rows(sample, _NO_SEPARATOR)]
     first_line, _, _ = sample.partition("\n")
+    if _QUOTED_AND_SPACED.fullmatch(first_line):
+        return " "
     if "," not in first_line and _is_one_column_of_numbers(lines):
         return _NO_SEPARATOR  # any commas are decimal marks
     highest = max(evenness.values())

@@ -85,7 +85,7 @@ def lacks_header(rows: list[Row], nodes: Collection[str] = ()) -> bool:
         return not (names_a_matrix and (is_binary_body or len(first) > WIDEST_BARE_LIST))
     if all(cell.lower() in _BINARY for cell in first[1:]) and first[1:] not in (["0", "1"], ["1"]):
         return True  # a matrix with names only before its rows
-    if len(first) > WIDEST_BARE_LIST or (len(first) > 2 and is_binary_body):
+    if len(first) > WIDEST_BARE_LIST or (len(first) > 2 and body and is_binary_body):
         return False
     return _is_like_a_tie(first, body, nodes)
 

@@ -30,6 +30,7 @@ _WEIGHT_NAMES = ("weight", "weights", "wt", "count", "counts", "freq", "frequenc
 _WEAK_WEIGHT_NAMES = ("value", "n")  # these may also name an end
 #: Names of two columns that cannot be those of two nodes: "V1" and "V2", or "node_a" and "node_b".
 _NUMBERED_PAIR = re.compile(r"(v|x|node|id|name|actor|person|vertex)([1a]) \1([2b])|i j|u v")
+_NOT_A_WEIGHT = re.compile(r"^$|^(directed|index|key|unnamed|wave|net)|time|id$")
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def read_ties(
     frame = table.frame
     ends = _named_ends(frame, columns)
     has_list_columns = isinstance(columns.weight, str) or column_named(frame, columns.reserved)
-    if ends is None and not has_list_columns and (matrix := _read_matrix(table, two_mode)):
+    if ends is None and not has_list_columns and (matrix := read_matrix(table, two_mode)):
         return matrix
     reserved = column_named(frame, columns.reserved)
     tie = column_named(frame, [columns.tie]) if columns.tie else None
@@ -153,13 +154,17 @@ def point_out_ignored(ties: TieList) -> None:
 
 
 def _is_switch(ties: TieList, column: Hashable) -> bool:
-    """Whether the column holds only yes, no and -1, and not only yes."""
+    """Whether the column holds only yes, no and -1, and not only yes; or numbers down to 0."""
+    if _has_numbers(ties.table, column) and not _NOT_A_WEIGHT.search(plain_name(column)):
+        texts = pd.Series(ties.table.names(column)).str.replace(",", ".")
+        if (pd.to_numeric(texts, errors="coerce") <= 0).any():
+            return True
     cells = {cell.casefold() for cell in pd.unique(ties.table.names(column))} - {"", *MISSING}
     is_direction = plain_name(column) == "directed"
     return cells <= {*YES, *NO, "-1"} and not cells <= YES and not is_direction
 
 
-def _read_matrix(table: InputTable, two_mode: bool | None) -> TieMatrix | None:
+def read_matrix(table: InputTable, two_mode: bool | None) -> TieMatrix | None:
     table = layouts.with_marks_as_numbers(table)
     if square := layouts.adjacency_matrix(table):
         return square._replace(is_incidence=bool(two_mode))

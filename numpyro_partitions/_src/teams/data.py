@@ -1,7 +1,5 @@
 """Who knew whom, from a list of pairs or a matrix."""
 
-import contextlib
-from dataclasses import replace
 import os
 from typing import Any
 import warnings
@@ -14,10 +12,12 @@ from numpyro_partitions._src.tables.categories import category_key, find_names, 
 from numpyro_partitions._src.tables.columns import find_column
 from numpyro_partitions._src.tables.input_table import InputTable, Matrix
 from numpyro_partitions._src.tables.meanings import COUNTS, WEIGHTS, column_named
+from numpyro_partitions._src.tables.node_names import as_texts
 from numpyro_partitions._src.tables.table import TableInput
+from numpyro_partitions._src.tables.tie_layouts import named_ends
+from numpyro_partitions._src.tables.tie_tables import open_ties, read_matrix
 from numpyro_partitions._src.teams.term_builders import MAX_PAIRED
 
-_ENDS = [("from", "to"), ("source", "target"), ("sender", "receiver"), ("ego", "alter")]
 _WEIGHTS = (*WEIGHTS, *COUNTS, "tie", "ties", "w")
 
 
@@ -70,52 +70,31 @@ def read_ties(
     [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
     """
     people = _People(ids)
-    is_file = isinstance(table, str | os.PathLike)
-    source = str(table) if is_file else "the table of ties"
-    found = _read(table, people, options) if is_file else InputTable.of(table, allow_empty=True)
-    matrix = _as_matrix(found, people)
-    if matrix is None:
-        directed = _from_list(found, people, weight if isinstance(weight, str) else None, source)
-    else:
+    source = str(table) if isinstance(table, str | os.PathLike) else "the table of ties"
+    found = open_ties(table, set(people.ids), **options)
+    if matrix := _as_matrix(found, people):
         directed = _from_matrix(matrix, people, source)
+    else:
+        directed = _from_list(found, people, weight if isinstance(weight, str) else None, source)
     if weight is False:
         directed = (directed != 0).astype(float)
     return _symmetric(directed, people)
 
 
-def _read(path: TableInput, people: _People, options: dict[str, Any]) -> InputTable:
-    """The first row of a list is a tie if it holds an id, and otherwise names the columns."""
-    if options.get("header") is not None:
-        return InputTable.of(path, allow_empty=True, **options)
-    with contextlib.suppress(ValueError):
-        named = InputTable.of(path, allow_empty=True, **options)
-        has_id = people.are_known(np.array([*map(tidy_name, named.frame.columns[:2])])).any()
-        is_grid = isinstance(named.frame.columns, pd.RangeIndex)
-        if _as_matrix(named, people) or not (has_id or is_grid):
-            return named
-    with contextlib.suppress(ValueError):
-        bare = InputTable.of(path, **{**options, "header": False})
-        # One id is enough, or a tie with a misspelt id would be lost as the header.
-        first_row = np.array([bare.names(name)[0] for name in bare.frame.columns[:2]])
-        if people.are_known(first_row).any():
-            return replace(bare, frame=bare.frame.rename(columns=int))
-    return InputTable.of(path, allow_empty=True, **options)
-
-
 def _as_matrix(table: InputTable, people: _People) -> Matrix | None:
     frame = table.frame
     # A few ties between numbered people may happen to fill a square.
-    if frame.shape[1] <= 3 and all(
-        people.are_known(table.names(x)).all() for x in frame.columns[:2]
-    ):
-        is_whole = len(frame) == len(people.ids) and frame.shape[1] > 2
-        if not is_whole or _named_ends(frame):
-            return None
-    matrix = table.square_matrix() if len(frame) > 1 and not _named_ends(frame) else None
-    if matrix and matrix.names and not people.are_known(np.array(matrix.names)).any():
-        is_numbered = all(name.lstrip("VX").isdigit() for name in matrix.names)  # as R names them
-        return matrix._replace(names=None) if is_numbered else matrix
-    return matrix
+    is_narrow = frame.shape[1] <= 3 and len(frame) != len(people.ids)
+    has_ids = is_narrow and all(people.are_known(table.names(x)).all() for x in frame.columns[:2])
+    matrix = None if has_ids or named_ends(frame.columns) else read_matrix(table, two_mode=False)
+    if matrix is None:
+        is_headed_by_ids = people.are_known(as_texts(frame.columns.to_numpy())).all()
+        return table.square_matrix() if is_headed_by_ids and not has_ids else None
+    names = None if matrix.rows is None else as_texts(matrix.rows).tolist()
+    # R numbers the rows and the columns of a matrix that has no names.
+    is_numbered = names is not None and all(name.lstrip("VX").isdigit() for name in names)
+    is_unnamed = is_numbered and not people.are_known(np.array(names)).any()
+    return Matrix(None if is_unnamed else names, matrix.values)
 
 
 def _from_matrix(matrix: Matrix, people: _People, source: str) -> np.ndarray:
@@ -137,14 +116,6 @@ def _from_matrix(matrix: Matrix, people: _People, source: str) -> np.ndarray:
     return directed
 
 
-def _named_ends(frame: pd.DataFrame) -> list[str]:
-    for names in _ENDS:
-        ends = [column_named(frame, [name]) for name in names]
-        if ends[0] is not None and ends[1] is not None:
-            return [ends[0], ends[1]]
-    return []
-
-
 def _from_list(table: InputTable, people: _People, weight: str | None, source: str) -> np.ndarray:
     frame = table.frame
     columns = [name for name in frame if name != "" or frame.shape[1] == 2]  # "" numbers the rows
@@ -155,7 +126,7 @@ def _from_list(table: InputTable, people: _People, weight: str | None, source: s
     if len(others) < 2:
         raise ValueError(f"Ties need two columns of ids, but {source} has {list(frame)}.")
     by_share_of_ids = sorted(others, key=lambda x: -people.are_known(table.names(x)).sum())
-    ends = _named_ends(frame) or [name for name in others if name in by_share_of_ids[:2]]
+    ends = named_ends(frame.columns) or [name for name in others if name in by_share_of_ids[:2]]
     if unused := [name for name in others if name not in ends]:
         warnings.warn(
             f"The ties are read from {ends}, and {unused} of {source} are not used. If one holds "

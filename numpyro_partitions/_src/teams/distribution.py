@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 import numpy as np
 from numpyro.distributions import constraints
 
-from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
+from numpyro_partitions._src.base.alignment import by_name, labels_of, order_by_labels
 from numpyro_partitions._src.base.checks import check_count, check_values, concrete
 from numpyro_partitions._src.base.labels import as_labels, canonical, tally
 from numpyro_partitions._src.base.partition import PartitionDistribution
@@ -106,7 +106,7 @@ class ERPM(PartitionDistribution):
         limits = Limits.of(num_items, min_size, max_size, min_groups, max_groups)
         self.design = GroupDesign.of(terms, limits)
         check_values("coef", coef, np.isfinite, "finite")
-        self.coef = jnp.atleast_1d(jnp.asarray(coef, float))
+        self.coef = jnp.atleast_1d(jnp.asarray(by_name(coef, self.names, "`coef`"), float))
         if self.coef.shape[-1] != len(self.names):
             raise ValueError(
                 f"`coef` must have one entry for each of {self.names} on its last axis, but its "

@@ -6,6 +6,7 @@ A *wave* is one of several occasions on which the same people formed groups.
 from collections.abc import Collection
 import re
 from typing import NamedTuple, cast
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,10 @@ def read_waves(
     for number, (partition, marked) in enumerate(zip(partitions, marks, strict=True), 1):
         names = spelt_alike("labels", partition)
         may_be_absent = len(partitions) > 1 or marked is not None
+        if may_be_absent and (is_na := names == "NA").any():
+            warnings.warn("The label 'NA' is taken to mean that a person was absent.", stacklevel=4)
+            names = names.copy()
+            names[is_na] = None
         has_group = categories("labels", names, allow_missing=may_be_absent) >= 0
         is_present = has_group if marked is None else marked
         for row in np.flatnonzero(is_present & ~has_group)[:1]:

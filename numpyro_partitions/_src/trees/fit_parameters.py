@@ -10,7 +10,6 @@ import numpy as np
 from numpyro.distributions import Distribution
 import pandas as pd
 
-from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
 from numpyro_partitions._src.base.checks import check_count
 from numpyro_partitions._src.base.types import ArrayInput, NumpyOrJax
 from numpyro_partitions._src.mle.penalized_fit import Penalty, as_penalty
@@ -204,8 +203,6 @@ def parameter_space(
         scale[is_rate] = 1 / typical_length
     # NumPy's arrays keep their precision when they are pickled.
     prior = jax.tree.map(np.asarray, dict(prior))
-    if (order := order_by_labels(labels_of(penalty), pd.Index(names), "`penalty`")) is not None:
-        penalty = np.asarray(penalty)[order]
     if not (penalty is None or callable(penalty)):
         as_penalty(penalty, names)  # checks it before anything is compiled
     is_probability = ~is_coef & ~is_rate

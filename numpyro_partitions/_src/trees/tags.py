@@ -40,7 +40,7 @@ _NAMING_KEYS = {*_SPECIES_KEYS, "ac", "co", "com", "fam", "g", "gn", "id", "labe
 _NAMING_KEYS |= {"color", "colour", "dcs", "duplicationconfidencescore", "sciname", "taxon"}
 _LIKE_AN_EVENT = re.compile(r"dup|event|evol|wgd|paralog|^evt?$|^d$")
 _TEXT = re.compile(r"[a-df-z]|\d>\d")  # a number may hold an e, but no other letter
-_LIKE_A_MARK = re.compile(r"(?i:dup(lication)?)[\W_]?\d*|.*\bD@.*|.*-Y-\d+")
+_LIKE_A_MARK = re.compile(r"(?i:dup(lication)?)[\W_]?\d*|.*#D|.*\b[DT]@.*|.*-Y-\d+")
 _SHOWN_TAGS = 3
 
 

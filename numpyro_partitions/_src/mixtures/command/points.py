@@ -19,6 +19,7 @@ _FEWEST_IDENTIFIERS = 20
 _NAMES_OF_IDENTIFIERS = ("", "id", "index", "row", "rowid", "unnamed0")
 #: A weight may well be a measurement, so only these are taken for the number of a row's cases.
 _NAMES_OF_COUNTS = ("count", "freq", "frequency", "n")
+_CODES_FOR_MISSING = (99, 999, 9999, 99999)
 
 
 class Points(NamedTuple):
@@ -54,6 +55,7 @@ def read_points(args: argparse.Namespace) -> Points:
         show(f"Left out, as identifiers or as not wholly numbers: {', '.join(unused)}")
         point_out_stray_text(table[unused], "is left out")
     _warn_of_counts(table, columns, were_named=bool(named))
+    _warn_of_codes(values)
     numeric_columns(table, columns, allow_missing=True)  # names any infinite cell
     return Points(rows, values, truth)
 
@@ -94,3 +96,16 @@ def _warn_of_counts(table: pd.DataFrame, columns: list[str], were_named: bool) -
         "for, repeat the row that many times and remove the column.",
         stacklevel=2,
     )
+
+
+def _warn_of_codes(values: pd.DataFrame) -> None:
+    """Warn of a number such as -999 that lies further from all others than they are spread."""
+    for name, column in values.items():
+        is_code = column.abs().isin(_CODES_FOR_MISSING)
+        codes, others = column[is_code], column[~is_code]
+        if len(codes) and abs(codes.iloc[0] - others.median()) > 3 * (others.max() - others.min()):
+            warnings.warn(
+                f"Column {name!r} holds {codes.iloc[0]:g}, which is taken as a measurement. If it "
+                "means that the value is missing, empty those cells.",
+                stacklevel=2,
+            )

@@ -77,12 +77,21 @@ class NodeTable:
         def merit(column: Hashable) -> tuple[int, bool, bool]:
             held = {category_key(text) for text in as_texts(pd.unique(node_names(frame[column])))}
             is_usual = plain_name(column) in _NODE_NAMES
-            return len(wanted & held), is_usual, not is_saved_index(column)
+            return len(wanted & held), is_usual, is_saved_index(column)
 
         candidates = [column for column in frame if column != self.network_column]
         if not candidates:
             raise ValueError("The node table has no column of nodes. Add one named 'node'.")
-        return max(candidates, key=merit)
+        best = max(candidates, key=merit)
+        num_found, is_usual, _ = merit(best)
+        has_rival = any(merit(other)[0] == num_found for other in candidates if other != best)
+        if num_found and not is_usual and best != _INDEX and (has_rival or best != candidates[0]):
+            warnings.warn(
+                f"The nodes that the ties name are found in the column {best!r} of the node table. "
+                "If that is wrong, name the right column 'node'.",
+                stacklevel=2,
+            )
+        return best
 
     def listing(self, column: Hashable, name: Hashable) -> Listing:
         """The nodes, with no ties. `name` is what to call the network if no column does."""

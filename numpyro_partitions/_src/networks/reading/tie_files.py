@@ -22,7 +22,7 @@ from numpyro_partitions._src.tables.tie_tables import TieList
 #: Names of columns that may tell networks apart, but may also only describe a tie.
 _GROUPINGS = {
     *("team", "group", "household", "class", "classroom", "school", "family", "village"),
-    *("wave", "period", "year", "layer", "relation"),
+    *("wave", "period", "year", "layer", "relation", "relationship", "type", "kind"),
 }
 
 
@@ -74,6 +74,11 @@ def from_list(
             stacklevel=2,
         )
     ends = np.column_stack([sources, np.where(has_target, targets, sources)]).ravel()
+    if alone and (targets == "NA").any() and not (sources == "NA").any():
+        warnings.warn(
+            "'NA' is read as a node. If it means that nobody was named, leave those cells empty.",
+            stacklevel=2,
+        )
     if alone:
         ends = merge_spellings(ends, "the names of the nodes")
     # With two modes, person 1 is not event 1.
@@ -115,7 +120,8 @@ def _number_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _point_out_groupings(ties: TieList) -> None:
     for column in ties.unused:
         name = plain_name(column).removesuffix("id")
-        if name in _GROUPINGS and ties.table.frame[column].nunique() > 1:
+        kinds = {kind.casefold() for kind in pd.unique(ties.table.names(column))}
+        if name in _GROUPINGS and len(kinds - {"", "directed", "undirected"}) > 1:
             warnings.warn(
                 f"The column {column!r} is not used, so all rows are of one network. If it tells "
                 "networks apart, name it with `network` (--network).",

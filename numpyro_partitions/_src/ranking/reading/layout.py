@@ -29,6 +29,7 @@ _MARKERS = [
     *HOME_MARKERS,
     ("left", "right"),
     ("red", "blue"),
+    ("r", "b"),
     ("first", "second"),
     ("1", "2"),
     ("a", "b"),
@@ -42,6 +43,7 @@ _WIN_STEMS = ("wins", "win", "won", "winner")
 _WINNER_AND_LOSER = [
     ("winner", "loser"),
     ("winners", "losers"),
+    ("winner/tie", "loser/tie"),
     ("winner_name", "loser_name"),
     ("winning_team", "losing_team"),
     ("winner_id", "loser_id"),
@@ -52,14 +54,16 @@ _OPPONENTS = list(product(["team", "player", "name"], ["opponent", "opp"]))
 _SCORES_OF_HOME_AND_AWAY = [("fthg", "ftag"), ("hg", "ag")]
 _SCORES_FOR_AND_AGAINST = [("gf", "ga"), ("goals_for", "goals_against"), ("score", "opp_score")]
 
-_RESULTS = ("result", "ftr", "res", "outcome", "winner", "home_win", "score", "ft", "won", "win")
+_SURE_RESULTS = ("result", "ftr", "res", "outcome", "winner")
+_RESULTS = (*_SURE_RESULTS, "home_win", "score", "ft", "won", "win")
+_VENUES = ("is_home", "at_home", "home_away", "home", "venue", "location", "color", "colour")
 _DRAWS = (*DRAWS, "is_draw", "is_tie", "winner_tie")
 _COUNTS = ("count", "counts", "freq", "frequency", "n")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns in use. With no `scores`, `wins` or `result`, the first side is the winner."""
+    """The columns in use. If it `names_winner`, that is the first side, but for draws."""
 
     sides: Pair | None = None
     scores: Pair | None = None
@@ -68,7 +72,8 @@ class Layout:
     draw: str | None = None
     count: str | None = None
     neutral: str | None = None
-    venue: str | None = None  # whether the first side is at home, away or on neutral ground
+    venue: str | None = None  # may say if the first side is at home, away or on neutral ground
+    passed_over: Pair | None = None  # numbers of wins, if a result is used in their place
     home_side: int | None = None
     markers: Pair | None = None  # of the sides, in their order
     names_winner: bool = False
@@ -100,13 +105,16 @@ def complete_layout(table: pd.DataFrame, given: Layout) -> Layout | None:
     if not (layout.names_winner or layout.scores or layout.wins or layout.result):
         layout = _with_results(rest, layout)
     rest = table.drop(columns=layout.columns)
-    draw = None if layout.scores else column_named(rest, _DRAWS)
+    tells_of_draws = layout.scores or (layout.result and not layout.names_winner)
+    draw = None if tells_of_draws else column_named(rest, _DRAWS)
+    if layout.names_winner and not layout.scores:
+        layout = replace(layout, scores=_scores_of_winner_and_loser(rest))
     return replace(
         layout,
         draw=layout.draw or draw,
         count=layout.count or _count_column(rest, layout),
         neutral=layout.neutral or column_named(rest, ["neutral", "neutral_site", "is_neutral"]),
-        venue=column_named(rest, ["venue", "home_away", "home"]) if layout.names_opponent else None,
+        venue=None if layout.names_winner else column_named(rest, _VENUES),
     )
 
 
@@ -165,6 +173,8 @@ def _with_results(rest: pd.DataFrame, layout: Layout) -> Layout:
     scores = scores or _find_pair(rest, _SCORES_FOR_AND_AGAINST)
     wins = wins or _find_pair(rest, [("wins", "losses"), ("won", "lost")])
     result = column_named(rest, _RESULTS)
+    if wins and not scores and plain_name(result) in _SURE_RESULTS:
+        return replace(layout, result=result, passed_over=wins)  # they may be a running record
     if scores or wins or result:
         return replace(layout, scores=scores, wins=None if scores else wins, result=result)
     if count := column_named(rest, ["wins"]):
@@ -173,6 +183,12 @@ def _with_results(rest: pd.DataFrame, layout: Layout) -> Layout:
         f"The columns {layout.sides} hold the players, but none of {list(rest)} is known to hold "
         "the results. Name them with the option `scores`, `wins` or `result`."
     )
+
+
+def _scores_of_winner_and_loser(rest: pd.DataFrame) -> Pair | None:
+    # In tennis, WPts and LPts are the players' ranking points, but PtsW and PtsL are scores.
+    by_initial = _find_pair(rest, [("ptsw", "ptsl"), ("wscore", "lscore")])
+    return by_initial or _marked_pair(rest, ("winner", "loser"), _SCORE_STEMS)
 
 
 def _with_side_stems(stems: Sequence[str]) -> list[str]:
@@ -208,5 +224,5 @@ def _count_column(rest: pd.DataFrame, layout: Layout) -> str | None:
     if column is None or plain_name(column) != "n":
         return column
     numbers = pd.to_numeric(rest[column], errors="coerce")
-    numbers_the_rows = len(numbers) > 1 and (numbers.diff().iloc[1:] == 1).all()
+    numbers_the_rows = len(numbers) > 2 and (numbers.diff().iloc[1:] > 0).all()
     return None if numbers_the_rows else column

@@ -26,18 +26,11 @@ Vocabulary = dict[str, Outcome]
 
 DRAW_WORDS = {"draw", "drawn", "tie", "tied", "tie(bothbad)", "bothbad", "bothgood", "equal"}
 _SHORT_DRAW_WORDS = {"d", "x", "t", "=", "0.5", "1/2", "1/2-1/2", "0.5-0.5"}
-_UNPLAYED = {
-    "",
-    "*",
-    "p-p",
-    "postponed",
-    "cancelled",
-    "canceled",
-    "abandoned",
-    "noresult",
-    *MISSING,
-}
-_SCORE = re.compile(r"(\d+(?:\.\d+)?)[-:](\d+(?:\.\d+)?)(\(.*\))?")  # with any half-time score
+NOT_PLAYED = {"postponed", "cancelled", "canceled", "abandoned", "scheduled", "notstarted"}
+_UNPLAYED = {"", "*", "p-p", "noresult", *NOT_PLAYED, *MISSING}
+_SCORE = re.compile(r"(\d+(?:\.\d+)?)[-:](\d+(?:\.\d+)?)")
+#: A score at half time, in a shoot-out or in a tie-break, or a note of extra time.
+_BESIDE_A_SCORE = re.compile(r"\([^()]*\)|(?<=[\d)])(ot|so|aet|a\.e\.t|pens?|et)$")
 
 
 def result_key(cell: str) -> str:
@@ -89,10 +82,26 @@ def _look_up(key: str, vocabulary: Vocabulary) -> Outcome | None:
         return Outcome.DRAW
     if key in _UNPLAYED:
         return Outcome.UNPLAYED
-    if score := _SCORE.fullmatch(key):
-        first, second = np.array([[score[1]], [score[2]]], float)
-        return Outcome(outcomes_of_scores(first, second).item())
-    return None
+    return _outcome_of_score(key)
+
+
+def _outcome_of_score(key: str) -> Outcome | None:
+    """Of one score, or of several sets, between which `category_key` has kept a zero byte."""
+    sets = [_SCORE.fullmatch(part) for part in _BESIDE_A_SCORE.sub("\0", key).split("\0") if part]
+    scores = np.array([score.groups() for score in sets if score], float)
+    if not sets or len(scores) < len(sets):
+        return None
+    lead = np.sign(scores[:, 0] - scores[:, 1]).sum(keepdims=True)
+    return Outcome(outcomes_of_scores(lead, np.zeros(1)).item())
+
+
+def is_draw(cell: str) -> bool:
+    """Whether a result says so in a way that needs no vocabulary."""
+    key = result_key(cell)
+    is_level_score = key == "1/2-1/2" or (
+        "\0" not in key and _outcome_of_score(key) == Outcome.DRAW
+    )
+    return key in DRAW_WORDS or is_level_score
 
 
 def _by_winners_name(cells: np.ndarray, names: np.ndarray) -> np.ndarray | None:
@@ -139,7 +148,10 @@ def _vocabularies(layout: Layout) -> Iterator[Vocabulary]:
     own_words = [[plain_name(side)] for side in layout.sides]
     for words, marker in zip(own_words, layout.markers or (), strict=False):
         words += [marker, marker[0], *(marker + end for end in ("win", "wins", "won", "team"))]
-    yield _vocabulary(*own_words)
+    in_chess = {"0-0": Outcome.UNPLAYED} if "white" in (layout.markers or ()) else {}  # a forfeit
+    yield _vocabulary(*own_words) | in_chess
+    if layout.markers == ("r", "b"):
+        yield _vocabulary(["red"], ["blue"])
 
     home_and_away = [["h", "home"], ["a", "away"]]
     yield _vocabulary(*(reversed(home_and_away) if layout.home_side == 1 else home_and_away))

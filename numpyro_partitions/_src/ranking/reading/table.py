@@ -4,9 +4,11 @@ from collections.abc import Sequence
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from numpyro_partitions._src.ranking.distribution import MAX_GAMES
 from numpyro_partitions._src.ranking.reading.layout import Layout, complete_layout
+from numpyro_partitions._src.ranking.reading.matrix import matrix_of_wins, rows_of_matrix
 from numpyro_partitions._src.ranking.reading.pairs import (
     Pairs,
     halves_as_draws,
@@ -15,10 +17,11 @@ from numpyro_partitions._src.ranking.reading.pairs import (
     warn_if_disconnected,
     warn_if_listed_twice,
 )
-from numpyro_partitions._src.ranking.reading.rows import rows_of_list, rows_of_matrix
+from numpyro_partitions._src.ranking.reading.rows import rows_of_list
 from numpyro_partitions._src.tables.input_table import InputTable
 from numpyro_partitions._src.tables.meanings import point_out_unused
 
+_MOST_IN_A_ROW = 1500  # a larger number is more likely a year
 _UNUSED = "Name it with the option `count` or `draw` to use it, or with `ignore` to silence this."
 
 
@@ -33,16 +36,16 @@ def read_pairs(
     layout = complete_layout(table.frame, given)
     if layout is not None:
         rows = rows_of_list(table, layout, outcomes)
-        point_out_unused(table.frame, layout.columns, _UNUSED)
-    elif matrix := table.square_matrix():
+        _point_out_unused(table, layout)
+    elif matrix := matrix_of_wins(table):
         rows = rows_of_matrix(matrix)
         everyone = matrix.names or range(1, len(matrix.values) + 1)
         listed = everyone if listed is None else listed
     else:
         raise ValueError(
-            f"No column 'winner' among {table.frame.columns.tolist()}, nor two sides such as "
-            "'home' and 'away', and the table is no square matrix. Name the columns with the "
-            "options `winner` and `loser`, or `sides` and one of `scores`, `wins` and `result`."
+            f"No column 'winner' beside a 'loser' among {table.frame.columns.tolist()}, nor two "
+            "sides such as 'home' and 'away', and the table is no square matrix. Name the columns "
+            "with the options `winner` and `loser`, or `sides` and `scores`, `wins` or `result`."
         )
     names_sides = layout is not None and not layout.names_winner
     if home and not names_sides:
@@ -71,6 +74,27 @@ def read_pairs(
     pairs = halves_as_draws(Pairs.of(numbers, results, hosts), players)
     warn_if_disconnected(pairs.first, pairs.second, players)
     return players, pairs
+
+
+def _point_out_unused(table: InputTable, layout: Layout) -> None:
+    frame = table.frame
+    unused = [name for name in frame if name not in layout.columns and name != ""]
+    suspects = list(layout.passed_over or ())
+    # One row for each pair, with one whole number beside it, looks like a table of counts.
+    if layout.names_winner and not layout.count and len(unused) == 1:
+        numbers = pd.to_numeric(frame[unused[0]], errors="coerce")
+        could_count = (numbers % 1 == 0).all() and numbers.between(0, _MOST_IN_A_ROW).all()
+        has_repeats = frame.duplicated(list(layout.sides or ())).any()
+        if could_count and not has_repeats and not numbers.is_monotonic_increasing:
+            suspects = unused
+    point_out_unused(frame, layout.columns + suspects, _UNUSED)
+    if suspects:
+        option = "wins" if layout.passed_over else "count"
+        warnings.warn(
+            f"Each row is one game, and {suspects} is not used. If that counts the games of its "
+            f"row, name it with the option `{option}`, and otherwise with `ignore`.",
+            stacklevel=4,
+        )
 
 
 def _one_view_of_each_game(numbers: np.ndarray, results: np.ndarray) -> np.ndarray:
