@@ -25,7 +25,8 @@ MEMORY_CAP = 2 * 2**30
 METHOD = """
 The first table reads simulated files. Time is in CPU seconds, and memory is the peak that Python
 and NumPy allocate in a second reading, which leaves out PyArrow's. Tenfold is for a file with ten
-times the cells or leaves.
+times the cells or leaves. A dense matrix of ties grows with the square of its people, so that of
+`read_ties` has ten times the cells too.
 
 The second table gives the command a file just past each [limit](tables.md#limits), in a new process
 that may take 2 GB of data. Its times are wall times, and they and the memory include the imports.
