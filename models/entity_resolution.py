@@ -32,6 +32,7 @@ from numpyro_partitions._src.linkage.distortion.fit import (
 from numpyro_partitions._src.linkage.distortion.model import as_fields, model
 from numpyro_partitions._src.linkage.summary.estimate import INTERVAL, MAX_R_HAT
 from numpyro_partitions._src.posterior.run import import_arviz
+from numpyro_partitions._src.runs.hosts import Peers, join_hosts
 import numpyro_partitions.distributions as pdist
 from numpyro_partitions.infer import configure
 
@@ -301,6 +302,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0)
     add("--no-cache", action="store_true", help="keep no compiled code on disk")
     add("--distributed", action="store_true", help="join the other tasks of a Slurm job")
+    add("--coordinator", metavar="HOST:PORT", help="without Slurm, join the process of rank 0 here")
+    add("--processes", type=int, metavar="N", help="with --coordinator, how many there are")
+    add("--rank", type=int, metavar="I", help="with --coordinator, this one's number, from 0")
     add("--encoding")
     add("--separator")
     add("--sheet")
@@ -326,10 +330,12 @@ def parse() -> argparse.Namespace:
 
 def main() -> None:
     args = parse()
-    configure(1 if args.distributed else args.chains, cache=not args.no_cache)
-    if args.distributed:
-        jax.distributed.initialize()
+    peers = Peers(args.coordinator, args.processes, args.rank)
+    is_distributed = args.distributed or peers != Peers()
+    configure(1 if is_distributed else args.chains, cache=not args.no_cache)
     try:
+        if is_distributed:
+            join_hosts(peers)
         resolve(args)
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
