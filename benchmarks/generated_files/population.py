@@ -74,8 +74,9 @@ def _home(noise: Noise, stock: _Stock) -> Row:
     street = noise.skewed(range(len(stock.streets)), 0.5)
     # A postcode follows from the town and the street, so the three agree together.
     letters = "".join(ascii_uppercase[street // 26**place % 26] for place in (0, 1))
+    road = _ROADS[street % len(_ROADS)]
     return {
-        "address": f"{noise.randint(1, 150)} {stock.streets[street]} {_ROADS[street % len(_ROADS)]}",
+        "address": f"{noise.randint(1, 150)} {stock.streets[street]} {road}",
         "town": stock.towns[town],
         "postcode": f"{stock.towns[town][:2].upper()}{town % 100} {street % 9 + 1}{letters}",
         "phone": f"0{100 + town % 900} {noise.digits(6)}",

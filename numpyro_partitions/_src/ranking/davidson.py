@@ -97,7 +97,8 @@ class BlockDavidson(Extensible):
         if isinstance(results, np.ndarray) and isinstance(self.total_count, np.ndarray):
             with np.errstate(invalid="ignore"):
                 are_counts = ((results >= 0) & (results % 1 == 0)).all(-1)
-            for place in np.argwhere(~are_counts | (results.sum(-1) != self.total_count))[:1]:
+            if len(faults := np.argwhere(~are_counts | (results.sum(-1) != self.total_count))):
+                place = faults[0]
                 raise ValueError(
                     f"The pair at index {place[-1]} has {results[tuple(place)].tolist()} wins, "
                     f"draws and losses, which are not its {self.total_count[place[-1]]} games. "

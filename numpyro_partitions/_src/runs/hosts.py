@@ -42,8 +42,8 @@ def join_hosts(peers: Peers) -> None:
 def slurm_devices(variables: Mapping[str, str]) -> list[int] | None:
     """This task's share of the GPUs that it sees, or None to leave the choice to JAX.
 
-    JAX gives each task the one GPU whose number is the task's own on its node. That leaves GPUs idle
-    if there are fewer tasks, and names a GPU that is not there if Slurm has bound one to each task.
+    JAX gives each task the one GPU whose number is the task's own on its node. That leaves GPUs
+    idle if there are fewer tasks, and names one that is not there if Slurm binds a GPU to each.
     """
     visible = variables.get("CUDA_VISIBLE_DEVICES") or variables.get("ROCR_VISIBLE_DEVICES")
     if "SLURM_LOCALID" not in variables or not visible or variables.get("JAX_LOCAL_DEVICE_IDS"):

@@ -105,7 +105,8 @@ def _from_matrix(matrix: Matrix, people: _People, source: str) -> np.ndarray:
             f"{size} people. Give it a row and a column for each, or name them by their ids."
         )
     rows = np.arange(size) if matrix.names is None else people.rows(np.array(matrix.names, object))
-    for place in np.flatnonzero(rows < 0)[:1]:
+    if len(faults := np.flatnonzero(rows < 0)):
+        place = faults[0]
         raise ValueError(
             f"The matrix in {source} has {(matrix.names or [])[place]!r}, which is no person's id. "
             "Correct it, or remove its row and its column."
@@ -136,7 +137,8 @@ def _from_list(table: InputTable, people: _People, weight: str | None, source: s
 
     names = np.stack([table.names(end) for end in ends], 1)
     pairs = people.rows(names.ravel()).reshape(-1, 2)
-    for row, end in np.argwhere(pairs < 0)[:1]:
+    if len(faults := np.argwhere(pairs < 0)):
+        row, end = faults[0]
         raise ValueError(
             f"Row {row + 1} of {source} has {names[row, end]!r}, which is no person's id. Correct "
             "it or, if that row is a header, give the columns names that are not ids."
@@ -158,7 +160,8 @@ def _weights(table: InputTable, column: str) -> np.ndarray:
 def _symmetric(directed: np.ndarray, people: _People) -> np.ndarray:
     first, second = np.nonzero(directed)
     forth, back = directed[first, second], directed[second, first]
-    for pair in np.flatnonzero((back != 0) & (forth != back))[:1]:
+    if len(faults := np.flatnonzero((back != 0) & (forth != back))):
+        pair = faults[0]
         warnings.warn(
             f"The tie between {people.ids[first[pair]]!r} and {people.ids[second[pair]]!r} has the "
             f"weight {forth[pair]:g} one way and {back[pair]:g} the other. In such pairs the "

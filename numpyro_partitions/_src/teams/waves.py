@@ -39,7 +39,8 @@ def read_waves(
             names[is_na] = None
         has_group = categories("labels", names, allow_missing=may_be_absent) >= 0
         is_present = has_group if marked is None else marked
-        for row in np.flatnonzero(is_present & ~has_group)[:1]:
+        if len(faults := np.flatnonzero(is_present & ~has_group)):
+            row = faults[0]
             raise ValueError(
                 f"Person {row + 1} is marked as present in wave {number}, but has no group. Give "
                 "them one, or mark them as absent."

@@ -6,7 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions._src.ranking.reading.rows import Rows, is_no_count
+from numpyro_partitions._src.ranking.reading.counts import is_no_count
+from numpyro_partitions._src.ranking.reading.rows import Rows
 from numpyro_partitions._src.tables.categories import tidy_name
 from numpyro_partitions._src.tables.input_table import InputTable, Matrix
 
@@ -38,7 +39,8 @@ def rows_of_matrix(matrix: Matrix) -> Rows:
     size = len(matrix.values)
     names = np.array(matrix.names or [str(number) for number in range(1, size + 1)], object)
     wins = np.where(np.eye(size, dtype=bool), 0.0, np.nan_to_num(matrix.values))
-    for row, column in np.argwhere(is_no_count(wins))[:1]:
+    if len(faults := np.argwhere(is_no_count(wins))):
+        row, column = faults[0]
         raise ValueError(
             f"The matrix gives {names[row]!r} {wins[row, column]:g} wins over {names[column]!r}, "
             "but wins are whole numbers or halves, and not negative. Give counts, not shares."

@@ -63,7 +63,8 @@ def number_players(
     # Two spellings that play each other are two players, and so the case of a name may matter.
     sides = codes.reshape(-1, 2)
     is_between_twins = (keys[sides[:, 0]] == keys[sides[:, 1]]) & (sides[:, 0] != sides[:, 1])
-    for one, other in names[is_between_twins][:1]:
+    if len(faults := names[is_between_twins]):
+        one, other = faults[0]
         warnings.warn(
             f"{one!r} and {other!r} play each other, so names that differ only in case, spacing or "
             "a final stop count as different players. Respell any that are not.",

@@ -60,11 +60,8 @@ def read_pairs(
     has_games = rows.results.sum(1) > 0
     is_named = (rows.names != "").all(1)
     players, numbers = number_players(rows.names[is_named], listed)
-    numbers, results, hosts = (
-        numbers[has_games[is_named]],
-        rows.results[has_games],
-        hosts[has_games],
-    )
+    numbers = numbers[has_games[is_named]]
+    results, hosts = rows.results[has_games], hosts[has_games]
 
     if layout is not None and layout.names_opponent:
         is_kept = _one_view_of_each_game(numbers, results)
