@@ -7,6 +7,7 @@ analysis of the model and the search for a start, which would take longer than a
 
 from collections.abc import Mapping
 from functools import partial
+import threading
 from typing import NamedTuple
 
 import jax
@@ -85,6 +86,8 @@ class PairSampler:
         self.parameter_names = sorted(jax.eval_shape(self._trace_first_parameters, any_key))
         self._graph = Reusable(self._trace_graph, on_disk=False)
         self._draw = Reusable(self._trace_draw, on_disk=False)
+        self._latest: tuple[_PairParameters, PairGraph] | None = None
+        self._lock = threading.Lock()
 
     def start(self, seed: int, labels: ArrayLike | None = None) -> ChainState:
         """A chain at `labels` or, by default, with only the known matches joined."""
@@ -107,15 +110,22 @@ class PairSampler:
     ) -> tuple[ChainState, NDArray[np.int32]]:
         """The state after more draws, and the draws `[draws, items]`, with canonical labels."""
         given = (weights, other, threshold, damping)
-        evidence = _PairParameters(*(np.asarray(value, _float_type()) for value in given))
-        check_parameters(len(self.pairs), *evidence)
-        self._check_known_matches(evidence.weights, evidence.other)
-        graph = self._graph(*evidence)
+        evidence = _PairParameters(*(np.array(value, _float_type()) for value in given))
+        graph = self._graph_of(evidence)
         draws = np.empty((check_count("num_draws", num_draws, 0), self.num_items), np.int32)
         for draw in draws:
             state = _typed(*self._draw(state, graph))
             draw[:] = pd.factorize(state.labels)[0]
         return state, draws
+
+    def _graph_of(self, evidence: _PairParameters) -> PairGraph:
+        """It costs about as much as a draw, so chains share it until the weights change."""
+        with self._lock:
+            if self._latest is None or not all(map(np.array_equal, evidence, self._latest[0])):
+                check_parameters(len(self.pairs), *evidence)
+                self._check_known_matches(evidence.weights, evidence.other)
+                self._latest = evidence, self._graph(*evidence)
+            return self._latest[1]
 
     def to_arrays(self, state: ChainState) -> dict[str, np.ndarray]:
         """The state, for a checkpoint."""

@@ -5,7 +5,6 @@ records agree on the *blocking* columns.
 """
 
 import numpy as np
-import pandas as pd
 
 from numpyro_partitions._src.linkage.data.conflicts import Rules, differ_in_blocking, share_a_source
 
@@ -36,16 +35,24 @@ class PairSpace:
 
     def keys(self, pairs: np.ndarray) -> np.ndarray:
         """One integer for each pair, whichever record comes first."""
-        first, second = pairs.astype(np.int64).T
+        first, second = pairs.astype(np.int64, copy=False).T
         return np.minimum(first, second) * self.num_records + np.maximum(first, second)
 
     def positions(self, pairs: np.ndarray, among: np.ndarray) -> np.ndarray:
         """Where each pair stands in the set `among`, or -1."""
-        return pd.Index(self.keys(among)).get_indexer(self.keys(pairs))
+        keys, wanted = self.keys(among), self.keys(pairs)
+        if not keys.size:
+            return np.full(wanted.size, -1)
+        # A set is a few sorted runs, which a stable sort merges far sooner than a hash table fills.
+        order = np.argsort(keys, kind="stable")
+        places = np.searchsorted(keys[order], wanted).clip(max=keys.size - 1)
+        found = order[places]
+        return np.where(keys[found] == wanted, found, -1)
 
     def new(self, pairs: np.ndarray, known: np.ndarray = NO_PAIRS) -> np.ndarray:
         """The set of those of `pairs` that the rules allow, and that are not `known`."""
-        keys = np.sort(pd.unique(self.keys(pairs)))
+        keys = np.sort(self.keys(pairs))
+        keys = keys[np.diff(keys, prepend=-1) > 0]
         distinct = np.column_stack(np.divmod(keys, self.num_records))
         distinct = distinct[self._from_other_sources(distinct) & self._agree_on_blocking(distinct)]
         return distinct[self.positions(distinct, known) < 0]
