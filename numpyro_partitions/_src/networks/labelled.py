@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions._src.base.alignment import labels_of, order_by_labels
+from numpyro_partitions._src.base.alignment import is_numbered, labels_of, order_by_labels
 from numpyro_partitions._src.tables.categories import category_key, find_names
 from numpyro_partitions._src.tables.node_names import as_objects, as_texts, node_names
 
@@ -95,7 +95,3 @@ def _aligned(
     columns = _order(value.columns, labels, what)
     is_by_columns = is_numbered(value.index) and not is_numbered(labels) and isinstance(rows, slice)
     return value.iloc[columns if is_by_columns else rows, columns]
-
-
-def is_numbered(labels: pd.Index) -> bool:
-    return labels.equals(pd.RangeIndex(len(labels)))

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from numpyro_partitions._src.base.alignment import is_numbered
 from numpyro_partitions._src.base.types import ArrayInput
-from numpyro_partitions._src.networks.labelled import in_one_order, is_numbered
+from numpyro_partitions._src.networks.labelled import in_one_order
 from numpyro_partitions._src.tables import limits
 from numpyro_partitions._src.tables.categories import merge_spellings
 from numpyro_partitions._src.tables.node_names import as_objects, node_names

@@ -18,6 +18,7 @@ from numpyro_partitions._src.tables.categories import find_names, tidy_name
 from numpyro_partitions._src.tables.columns import numeric_columns
 from numpyro_partitions._src.tables.header import is_total
 from numpyro_partitions._src.tables.meanings import NO, YES
+from numpyro_partitions._src.tables.node_names import as_texts
 from numpyro_partitions._src.tables.numbers import MISSING, parse_numbers
 from numpyro_partitions._src.tables.table import TableInput, as_frame, read_text_table
 
@@ -53,12 +54,11 @@ class InputTable:
 
     def names(self, column: Hashable) -> np.ndarray:
         """A column as tidy text, with "" for an empty cell."""
-        return _tidy_names(self.frame[column])
+        return as_texts(self.frame[column])
 
     def numbers(self, columns: Sequence[str], *, allow_missing: bool = False) -> np.ndarray:
         """Finite floats [rows, columns], or an error that names a row."""
-        parsed = self._parsed(self.frame[list(columns)])
-        return numeric_columns(parsed, columns, allow_missing=allow_missing)
+        return numeric_columns(self.typed(columns), columns, allow_missing=allow_missing)
 
     def typed(self, columns: Sequence[str]) -> pd.DataFrame:
         """The columns, each as numbers if all its cells are numbers or missing."""
@@ -85,12 +85,12 @@ class InputTable:
         frame = _without_margins(self.frame)
         num_rows, num_columns = frame.shape
         if num_columns == num_rows + 1:
-            cells, rows = frame.iloc[:, 1:], _tidy_names(frame.iloc[:, 0])
+            cells, rows = frame.iloc[:, 1:], as_texts(frame.iloc[:, 0])
         elif num_columns == num_rows:
-            cells, rows = frame, _tidy_names(frame.index.to_series())
+            cells, rows = frame, as_texts(frame.index.to_series())
         else:
             return None
-        columns = _tidy_names(cells.columns.to_series())
+        columns = as_texts(cells.columns.to_series())
         has_row_names = num_columns > num_rows or not _is_unnamed(frame.index)
         has_column_names = not _is_unnamed(cells.columns)
         if has_row_names and has_column_names:
@@ -147,11 +147,11 @@ def _without_margins(frame: pd.DataFrame) -> pd.DataFrame:
     """
     if not -1 <= frame.shape[1] - len(frame) <= _MOST_EXTRA_COLUMNS + 1 or len(frame) < 3:
         return frame
-    headings = dict(zip(_tidy_names(frame.columns.to_series()), frame.columns, strict=True))
+    headings = dict(zip(as_texts(frame.columns.to_series()), frame.columns, strict=True))
     for column in frame:
         if tidy_name(frame[column].iloc[0]) not in headings:
             continue
-        names = _tidy_names(frame[column])
+        names = as_texts(frame[column])
         names = names[:-1] if is_total(names[-1]) or names[-1].lower() == "losses" else names
         extra = [name for name in headings if name not in {*names, tidy_name(column)}]
         is_matrix = len(set(names) & (set(headings) - {tidy_name(column)})) == len(names)
@@ -172,11 +172,6 @@ def _stripped(column: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(column)
     cells = [cell.strip() or None for cell in distinct]
     return pd.Series(np.array([*cells, None], object)[codes], dtype=object)
-
-
-def _tidy_names(column: pd.Series) -> np.ndarray:
-    codes, distinct = pd.factorize(column)
-    return np.array([*map(tidy_name, distinct), ""], object)[codes]  # an empty cell has the code -1
 
 
 def _is_unnamed(labels: pd.Index) -> bool:

@@ -38,7 +38,7 @@ def node_names(cells: pd.Series | np.ndarray) -> np.ndarray:
     return as_objects([*map(node_name, distinct), None])[codes]  # an empty cell has the code -1
 
 
-def as_texts(names: np.ndarray) -> np.ndarray:
-    """The names as text, by which those of two tables are compared."""
+def as_texts(names: pd.Series | np.ndarray) -> np.ndarray:
+    """The names as tidy text, by which two tables are compared. An empty cell gives ""."""
     codes, distinct = pd.factorize(names)
     return as_objects([*map(tidy_name, distinct), ""])[codes]

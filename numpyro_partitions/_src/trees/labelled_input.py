@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from numpyro_partitions._src.base.alignment import order_by_labels
+from numpyro_partitions._src.base.alignment import is_numbered, order_by_labels
 
 
 def annotations_in_order(
@@ -24,8 +24,7 @@ def annotations_in_order(
 
     columns = pd.Index(list(map(str, frame.columns)), dtype=object)
     is_leaf = columns.isin(np.concatenate(leaves))
-    is_numbered = frame.columns.equals(pd.RangeIndex(len(columns)))
-    if is_numbered or not is_leaf.any() or len(values) != len(leaves):
+    if is_numbered(frame.columns) or not is_leaf.any() or len(values) != len(leaves):
         return values
     if (is_wrong := ~is_leaf | columns.duplicated()).any():
         raise ValueError(

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from numpyro_partitions._src.base.alignment import is_numbered
 from numpyro_partitions._src.networks.reading.listing import Listing
 from numpyro_partitions._src.networks.reading.tie_files import filled_names
 from numpyro_partitions._src.tables.categories import category_key, find_names, merge_spellings
@@ -146,7 +147,7 @@ def _labels(roster: Listing, network: np.ndarray, nodes: np.ndarray) -> np.ndarr
 
 
 def _has_labels(frame: pd.DataFrame) -> bool:
-    return frame.index.nlevels == 1 and not frame.index.equals(pd.RangeIndex(len(frame)))
+    return frame.index.nlevels == 1 and not is_numbered(frame.index)
 
 
 def _is_bare(rows: list[Row]) -> bool:
