@@ -14,7 +14,11 @@ from scipy import sparse
 #: Only this many characters of a cell count towards its similarity. Equality uses them all.
 MAX_CHARACTERS = 1000
 #: The number of stored entries that one product of sparse rows aims at, which bounds its memory.
-_ENTRIES_AT_ONCE = 4_000_000
+_ENTRIES_AT_ONCE = 250_000
+#: About this many characters are cut into letter groups at a time, which bounds the memory.
+_CHARACTERS_AT_ONCE = 250_000
+#: Any code point fits in this many bits, so a letter group fits in one 64-bit integer.
+_CHARACTER_BITS = 21
 
 _ASCII_WORD = re.compile(r"[a-z0-9]+")
 _APOSTROPHES = "'\u2019"
@@ -72,7 +76,8 @@ def weighted(matrix: sparse.csr_array) -> sparse.csr_array:
     """The matrix with rare tokens scaled up, by their inverse document frequency."""
     rows_with_token = np.bincount(matrix.indices, minlength=matrix.shape[1])
     weights = np.log((1 + matrix.shape[0]) / np.maximum(rows_with_token, 1))
-    return sparse.csr_array(matrix @ sparse.diags_array(weights.astype(np.float32)))
+    entries = matrix.data * weights.astype(np.float32)[matrix.indices]
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def row_lengths(matrix: sparse.csr_array) -> np.ndarray:
@@ -88,8 +93,40 @@ def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def group_vectors(texts: Sequence[str]) -> sparse.csr_array:
-    """Each text's weighted letter groups."""
-    return weighted(incidence([letter_groups(text) for text in texts]))
+    """Each text's weighted letter groups. Columns are in the order in which groups first occur."""
+    starts = [text[:MAX_CHARACTERS] for text in texts]
+    mean_length = sum(map(len, starts)) // max(len(starts), 1)
+    step = max(_CHARACTERS_AT_ONCE // (mean_length + 1), 1)
+    known = pd.Index([], dtype=np.int64)
+    parts = [sparse.csr_array((0, 0), dtype=bool)]
+    for first in range(0, len(starts), step):
+        groups, row_starts = _packed_groups(starts[first : first + step])
+        codes, distinct = pd.factorize(groups)
+        known = known.append(pd.Index(distinct[known.get_indexer(distinct) < 0]))
+        columns = known.get_indexer(distinct).astype(np.int32)[codes]
+        shape = (row_starts.size - 1, known.size)
+        part = sparse.csr_array((np.ones(columns.size, bool), columns, row_starts), shape=shape)
+        part.sum_duplicates()  # of booleans, so a repeated group counts once
+        parts.append(part)
+    for part in parts:
+        part.resize(part.shape[0], known.size)
+    return weighted(sparse.vstack(parts, format="csr"))
+
+
+def _packed_groups(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """All the texts' letter groups as integers, and where those of each text start and end.
+
+    Each character of a word is the middle of one group.
+    """
+    joined = f" {' '.join(texts)} ".encode("utf-32-le", "surrogatepass")
+    is_space = np.char.isspace(np.frombuffer(joined, "<U1"))
+    points = np.frombuffer(joined, "<u4").astype(np.int64)
+    points[is_space] = ord(" ")
+    middles = np.flatnonzero(~is_space)
+    first_two = points[middles - 1] << _CHARACTER_BITS | points[middles]
+    groups = first_two << _CHARACTER_BITS | points[middles + 1]
+    spaces_between = np.cumsum([0, *(len(text) + 1 for text in texts)])
+    return groups, np.searchsorted(middles, spaces_between).astype(np.int32)
 
 
 def row_products(matrix: sparse.csr_array, first: np.ndarray, second: np.ndarray) -> np.ndarray:
