@@ -1,7 +1,6 @@
 """A Parquet file as a frame, if it is within the limits."""
 
-import io
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,17 +11,18 @@ if TYPE_CHECKING:
     from pyarrow.parquet import FileMetaData
 
 
-def parquet_frame(data: bytes) -> pd.DataFrame:
+def parquet_frame(file: IO[bytes]) -> pd.DataFrame:
     """The columns with their own types. An index that has a name becomes a column."""
     arrow = import_extra("pyarrow", "tables")
     parquet = import_extra("pyarrow.parquet", "tables")
     try:
-        metadata = parquet.read_metadata(io.BytesIO(data))
+        metadata = parquet.read_metadata(file)
         _check_stated_size(metadata)
-        _check_text(data, metadata)
-        table = pd.read_parquet(io.BytesIO(data), dtype_backend="numpy_nullable")
+        _check_text(file, metadata)
+        table = pd.read_parquet(file, dtype_backend="numpy_nullable")
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"it is not a sound Parquet file ({error}). Write it again.") from None
+    arrow.default_memory_pool().release_unused()  # or the buffers of the reading stay with us
     return table.reset_index(drop=not any(table.index.names))
 
 
@@ -33,7 +33,7 @@ def _check_stated_size(metadata: "FileMetaData") -> None:
     limits.BYTES.check(sum(chunk.total_uncompressed_size for chunk in chunks))
 
 
-def _check_text(data: bytes, metadata: "FileMetaData") -> None:
+def _check_text(file: IO[bytes], metadata: "FileMetaData") -> None:
     """Measure the text without expanding it. Parquet stores a repeated value only once."""
     from pyarrow import compute, parquet, types
 
@@ -41,8 +41,8 @@ def _check_text(data: bytes, metadata: "FileMetaData") -> None:
     if not names:
         return
     size = 0
-    file = parquet.ParquetFile(io.BytesIO(data), read_dictionary=names)
-    for batch in file.iter_batches(columns=names):
+    reader = parquet.ParquetFile(file, read_dictionary=names)
+    for batch in reader.iter_batches(columns=names):
         for column in batch.columns:
             if types.is_dictionary(column.type):
                 lengths = compute.binary_length(column.dictionary).take(column.indices)

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 import csv
-from itertools import islice
+import io
+from itertools import chain, islice
 import re
-import sys
 from typing import NamedTuple
 
 from numpyro_partitions._src.tables import limits
+from numpyro_partitions._src.tables.parts import Stream
 from numpyro_partitions._src.tables.unpacking import unbroken_runs
 
 SEPARATORS = ",;\t|"
@@ -25,7 +26,6 @@ _MOST_BYTES_PER_CHARACTER = 4
 
 #: Excel's way to name the separator, on a first line of its own.
 _DECLARATION = re.compile(r'"?sep=(?P<separator>.)"?(?=[\r\n])')
-_LINE = re.compile(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 _SPACES_AT_LINE_ENDS = re.compile(r"(?m)^ +|(?<! ) +(?=\r?$)")
 #: KONECT and Matrix Market files start with such comments.
 _PERCENT_COMMENTS = re.compile(r"(?:%[ %][^\n]*\n)+")
@@ -52,11 +52,17 @@ def measure_text(pieces: Iterable[bytes], separator: str | None) -> None:
         limits.CELL_LENGTH.check(unbroken // _MOST_BYTES_PER_CHARACTER, "a cell")
 
 
-def text_rows(text: str, separator: str | None, suffix: str) -> tuple[list[Row], str]:
+def text_rows(
+    passages: Iterable[str], separator: str | None, suffix: str
+) -> tuple[Stream[Row], str]:
     """The rows of delimited text, and the separator, which is detected if it is None.
 
-    `suffix` is the file's ending in lower case. With ".tsv" or ".tab", a tab wins a tie.
+    Loop over the rows within `long_cells`.
+
+    :param passages: the text in runs of whole lines. They are gone through several times.
+    :param suffix: the file's ending in lower case. With ".tsv" or ".tab", a tab wins a tie.
     """
+    text, num_passages = _opening(passages)
     if _NETWORK_FORMAT.match(text):
         raise ValueError(
             "it is a Pajek or UCINET file. Export its ties as CSV, or read it with NetworkX."
@@ -72,10 +78,28 @@ def text_rows(text: str, separator: str | None, suffix: str) -> tuple[list[Row],
         raise ValueError(f"`separator` must be one character, not {separator!r}.")
     with _longest_cell(_SAMPLE_CHARACTERS):
         separator = separator or _find_separator(_sample(text), suffix)
-    if separator == " ":
-        limits.CELLS.check(text.count(" "))  # `measure_text` does not count spaces
-    with _longest_cell(limits.CELL_LENGTH.value):
-        return list(_split(text, separator)), separator
+    cleaned = Stream(lambda: chain([text], islice(passages, num_passages, None)))
+    if separator == " ":  # `measure_text` does not count spaces
+        limits.CELLS.check(sum(passage.count(" ") for passage in cleaned))
+    return _split(cleaned, separator), separator
+
+
+def long_cells() -> AbstractContextManager[None]:
+    """Lets rows have cells as long as the limit."""
+    return _longest_cell(limits.CELL_LENGTH.value)
+
+
+def _opening(passages: Iterable[str]) -> tuple[str, int]:
+    """The first passages, enough for a sample after any comments, and how many they are."""
+    rest = iter(passages)
+    text, count = "", 0
+    while more := list(islice(rest, count + 1)):
+        text += "".join(more)
+        count += len(more)
+        comments = _PERCENT_COMMENTS.match(text)
+        if len(text) - (comments.end() if comments else 0) > 2 * _SAMPLE_CHARACTERS:
+            break
+    return text, count
 
 
 def _sample(text: str) -> str:
@@ -96,27 +120,38 @@ def _longest_cell(length: int) -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _has_padded_quotes(text: str, separator: str) -> bool:
+def _has_padded_quotes(passages: Iterable[str], separator: str) -> bool:
     """Whether spaces stand between quoted cells and the separator."""
-    always_before = f'{separator} "' in text and f'{separator}"' not in text
-    ever_after = re.search(f'" +{re.escape(separator)}', text[:_PADDING_SAMPLE_CHARACTERS])
-    return always_before or ever_after is not None
+    start = next(iter(passages))[:_PADDING_SAMPLE_CHARACTERS]
+    if re.search(f'" +{re.escape(separator)}', start):
+        return True
+    is_padded = False
+    for passage in passages:
+        if f'{separator}"' in passage:
+            return False
+        is_padded |= f'{separator} "' in passage
+    return is_padded
 
 
-def _split(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
+def _split(passages: Iterable[str], separator: str, strict: bool = True) -> Stream[Row]:
     """The rows that are not empty. If `strict`, a stray quote is an error."""
-    spaced = separator == " " or _has_padded_quotes(text, separator)
     if separator == " ":
-        text = _SPACES_AT_LINE_ENDS.sub("", text)
-    elif spaced and text.count('"') % 2 == 0:
+        trimmed = Stream(lambda: (_SPACES_AT_LINE_ENDS.sub("", passage) for passage in passages))
+        return Stream(lambda: _rows(trimmed, separator, strict, spaced=True))
+    spaced = _has_padded_quotes(passages, separator)
+    if spaced and sum(passage.count('"') for passage in passages) % 2 == 0:
         strict = False  # every quote is closed, and padding after a closing quote is harmless
-    lines = (match[0] for match in _LINE.finditer(text))  # `StringIO` would copy it all
+    return Stream(lambda: _rows(passages, separator, strict, spaced))
+
+
+def _rows(passages: Iterable[str], separator: str, strict: bool, spaced: bool) -> Iterator[Row]:
+    lines = chain.from_iterable(io.StringIO(passage, newline="") for passage in passages)
     reader = csv.reader(lines, delimiter=separator, strict=strict, skipinitialspace=spaced)
     line = 1
     try:
         for cells in reader:
-            if any(map(str.strip, cells)):
-                yield Row(line, list(map(sys.intern, cells)))  # equal cells share their memory
+            if cells and (cells[0].strip() or any(map(str.strip, cells))):  # the first is quicker
+                yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         if "field limit" in str(error):
@@ -129,7 +164,7 @@ def _split(text: str, separator: str, strict: bool = True) -> Iterator[Row]:
 
 
 def _sample_rows(sample: str, separator: str) -> list[list[str]]:
-    return [row.cells for row in islice(_split(sample, separator, strict=False), SAMPLE_ROWS)]
+    return [row.cells for row in islice(_split([sample], separator, strict=False), SAMPLE_ROWS)]
 
 
 def _evenness(sample: str, separator: str) -> float:

@@ -2,7 +2,7 @@
 
 After `unpacking.py`, a text file passes through `decoding.py` and `rows.py`, and a workbook through
 `workbook.py`. Both give rows of text, which `header.py` turns into named columns and `numbers.py`
-into numbers.
+into numbers. The steps hand on streams (see `parts.py`), so a text file is never held whole.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,14 +17,14 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._src.base.types import ArrayInput, FilePath
-from numpyro_partitions._src.tables.columns import as_text, require_columns
-from numpyro_partitions._src.tables.decoding import decode
-from numpyro_partitions._src.tables.formulas import unescape
+from numpyro_partitions._src.tables.columns import require_columns
+from numpyro_partitions._src.tables.decoding import find_encoding, passages
 from numpyro_partitions._src.tables.header import LacksHeader, tabulate
 from numpyro_partitions._src.tables.numbers import parse_numbers
 from numpyro_partitions._src.tables.parquet import parquet_frame
-from numpyro_partitions._src.tables.rows import measure_text, text_rows
-from numpyro_partitions._src.tables.unpacking import read_bytes
+from numpyro_partitions._src.tables.parts import Stream, column_as_text
+from numpyro_partitions._src.tables.rows import Row, long_cells, measure_text, text_rows
+from numpyro_partitions._src.tables.unpacking import measured_content
 from numpyro_partitions._src.tables.workbook import workbook_rows
 
 if TYPE_CHECKING:
@@ -91,8 +91,9 @@ def read_table(
         kept = _kept_as_text(table, text)
         columns = dict(table.items())
         if separator == _TYPED:
-            as_texts = {x: table[x].astype(object).map(as_text, na_action="ignore") for x in kept}
-            return pd.DataFrame(columns | as_texts)
+            return pd.DataFrame(columns | {name: column_as_text(table[name]) for name in kept})
+        if text is True:
+            return table
         stripped = {name: _each_cell(table[name], str.strip) for name in table if name not in kept}
         return pd.DataFrame(columns | stripped | parse_numbers(stripped, decimal, separator))
 
@@ -114,20 +115,26 @@ def read_text_table(
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     with _naming_the_file(path):
-        data = read_bytes(path, partial(_measure, separator=separator))
-        if data.startswith(_OLD_OFFICE):
+        content = measured_content(path, partial(_measure, separator=separator))
+        start = next(iter(content), b"")
+        if start.startswith(_OLD_OFFICE):
             raise ValueError("it is an .xls or password-protected workbook. Save it as .xlsx.")
-        if _is_parquet(data):
-            return as_frame(parquet_frame(data), allow_empty=allow_empty), _TYPED
-        if data.startswith(_ZIP):
-            rows, separator = workbook_rows(data, sheet, decimal or "."), None
+        if _is_parquet(start):
+            with content.seekable() as file:
+                return frame_view(parquet_frame(file), allow_empty=allow_empty), _TYPED
+        rows: Iterable[Row]
+        if start.startswith(_ZIP):
+            rows, separator = workbook_rows(content.whole(), sheet, decimal or "."), None
         else:
-            rows, separator = text_rows(decode(data, encoding), separator, path.suffix.lower())
-        table = tabulate(rows, header, allow_empty, allow_grid, lacks_header)
-    # `write_table` puts an apostrophe before a formula in a text file.
-    restore = unescape if separator else str
-    restored = pd.DataFrame({name: _each_cell(table[name], restore) for name in table})
-    return restored.set_axis(table.columns, axis=1), separator
+            text = Stream(partial(passages, content, find_encoding(content, encoding)))
+            rows, separator = text_rows(text, separator, path.suffix.lower())
+        # `write_table` puts an apostrophe before a formula in a text file.
+        is_escaped = separator is not None
+        with long_cells():
+            table = tabulate(
+                rows, header, allow_empty, allow_grid, lacks_header, is_escaped=is_escaped
+            )
+    return table, separator
 
 
 @contextmanager
@@ -170,6 +177,13 @@ def as_frame(table: TableInput, *, allow_empty: bool = False, **options: Any) ->
     """
     if isinstance(table, str | os.PathLike):
         return read_table(table, allow_empty=allow_empty, **options)
+    return frame_view(table, allow_empty=allow_empty).copy()
+
+
+def frame_view(table: TableInput, *, allow_empty: bool = False) -> pd.DataFrame:
+    """As `as_frame`, but it may share its cells with `table`. Replace columns; change no cell."""
+    if isinstance(table, str | os.PathLike):
+        return read_table(table, allow_empty=allow_empty)
     # Polars is optional, so its frames are recognised without importing it.
     if type(table).__module__.startswith("polars") and hasattr(table, "collect_schema"):
         table = _polars_columns(cast("pl.DataFrame | pl.LazyFrame", table))
@@ -179,7 +193,7 @@ def as_frame(table: TableInput, *, allow_empty: bool = False, **options: Any) ->
         raise ValueError(
             f"A table is a pandas or Polars DataFrame or a path, not {type(table).__name__}."
         )
-    frame = pd.DataFrame(table).copy()
+    frame = pd.DataFrame(table).copy(deep=False)
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"The table has two columns named {twice!r}. Rename one.")

@@ -1,5 +1,7 @@
 """Rows that have more or fewer cells than the header has names."""
 
+from collections.abc import Iterable
+from itertools import islice
 import warnings
 
 from numpyro_partitions._src.tables import limits
@@ -7,31 +9,38 @@ from numpyro_partitions._src.tables.numbers import MISSING, is_number
 from numpyro_partitions._src.tables.rows import SAMPLE_ROWS, SEPARATORS, Row
 
 
-def fill_rows(body: list[Row], width: int, header_line: int) -> None:
-    """Add the empty cells that rows lack at their ends, or refuse a row that is out of line."""
-    limits.CELLS.check(len(body) * width)
+def check_widths(body: Iterable[Row], width: int, header_line: int) -> None:
+    """Refuse a row that is out of line. Rows may lack cells at their ends, or have empty ones more.
+
+    The body is gone through twice.
+    """
+    whole = (row for row in body if len(row.cells) >= width)
+    numeric = _columns_of_numbers(list(islice(whole, SAMPLE_ROWS)), width)
+    num_whole = num_short = 0
+    first_short = too_long = out_of_line = None
+    has_empty_ends = False
     for row in body:
-        if len(row.cells) > width and "".join(row.cells[width:]).strip():
-            raise _wrong_width(row, width, header_line)
-    short = [row for row in body if len(row.cells) < width]
-    if not short:
-        return
-    whole = [row for row in body if len(row.cells) >= width]
-    numeric = _columns_of_numbers(whole[:SAMPLE_ROWS], width)
-    for row in short:
-        if _is_out_of_line(row, numeric):
-            raise _wrong_width(row, width, header_line)
+        if len(row.cells) >= width:
+            num_whole += 1
+            has_empty_ends = has_empty_ends or not row.cells[width - 1].strip()
+            if too_long is None and "".join(row.cells[width:]).strip():
+                too_long = row
+        else:
+            num_short += 1
+            first_short = first_short or row
+            if out_of_line is None and _is_out_of_line(row, numeric):
+                out_of_line = row
+    limits.CELLS.check((num_whole + num_short) * width)
+    if wrong := too_long or out_of_line:
+        raise _wrong_width(wrong, width, header_line)
 
     # Some programs leave out the last empty cells. A lone short row may be a damaged one.
-    has_empty_ends = any(not row.cells[width - 1].strip() for row in whole)
-    if not whole or (len(short) == 1 and not has_empty_ends):
+    if first_short and (not num_whole or (num_short == 1 and not has_empty_ends)):
         warnings.warn(
-            f"Line {short[0].line} has {len(short[0].cells)} of the {width} cells that line "
+            f"Line {first_short.line} has {len(first_short.cells)} of the {width} cells that line "
             f"{header_line} names. Its last cells are taken as empty. Mend it if it lacks others.",
-            stacklevel=6,
+            stacklevel=7,
         )
-    for row in short:
-        row.cells.extend([""] * (width - len(row.cells)))
 
 
 def _columns_of_numbers(rows: list[Row], width: int) -> list[int]:

@@ -14,9 +14,9 @@ import pandas as pd
 
 from numpyro_partitions._src.base.checks import import_extra
 from numpyro_partitions._src.base.types import FilePath
-from numpyro_partitions._src.tables.formulas import escape
+from numpyro_partitions._src.tables.formulas import escape, escape_column
 from numpyro_partitions._src.tables.rows import TAB_SUFFIXES
-from numpyro_partitions._src.tables.table import TableInput, as_frame
+from numpyro_partitions._src.tables.table import TableInput, frame_view
 
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
@@ -87,7 +87,7 @@ def write_table(
     ['note,x', "'=1+1,-2"]
     >>> folder.cleanup()
     """
-    frame = as_frame(table, allow_empty=True)
+    frame = frame_view(table, allow_empty=True)
     path = _check_output(path, inputs)
     suffix = path.suffix.lower()
     path = path.resolve()  # a symbolic link stays, and the file that it leads to is replaced
@@ -116,9 +116,10 @@ def _write_by_suffix(table: pd.DataFrame, file: BinaryIO, suffix: str) -> None:
 
 
 def _write_text(table: pd.DataFrame, file: BinaryIO, separator: str) -> None:
-    for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
-        table[name] = table[name].astype(object).map(escape)
-    table.rename(columns=escape).to_csv(
+    for name in table.iloc[:0].select_dtypes(exclude=["number", "bool", "datetime"]):
+        table[name] = escape_column(table[name])
+    table.columns = table.iloc[:0].rename(columns=escape).columns
+    table.to_csv(  # which formats a part of the rows at a time
         file,
         sep=separator,
         index=False,
