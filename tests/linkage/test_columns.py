@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from numpyro_partitions._src.linkage.comparing import dates, spelling
 from numpyro_partitions._src.linkage.comparing.columns import naming_columns, read_columns
 from numpyro_partitions._src.linkage.comparing.patterns import Comparer
+from numpyro_partitions._src.linkage.data import placeholders
+from numpyro_partitions._src.linkage.summary.entities import representative_values
 from tests.linkage.invented import people
 
 
@@ -138,3 +141,31 @@ def test_a_function_sees_the_cells_as_written_and_must_give_a_similarity():
     assert level("Bill", "William", lambda a, b: {a, b} == {"Bill", "William"}) == "85% alike"
     with pytest.raises(ValueError, match=r"gave 80 for the cells 'Bill' and 'Will'.*from 0 to 1"):
         level("Bill", "Will", lambda a, b: 80)
+
+
+def test_group_vectors_in_parts_are_those_of_the_letter_groups(monkeypatch):
+    monkeypatch.setattr(spelling, "_CHARACTERS_AT_ONCE", 50)
+    rng = np.random.default_rng(0)
+    texts = ["".join(rng.choice(list("ab é王😀\t"), size)) for size in rng.integers(12, size=100)]
+    wanted = spelling.weighted(spelling.incidence(list(map(spelling.letter_groups, texts))))
+    np.testing.assert_array_equal(spelling.group_vectors(texts).toarray(), wanted.toarray())
+
+
+@pytest.mark.parametrize("form", ["{} {} 1996", "{}-{}-2012", "{1} {0}, 1900"])
+def test_usual_worded_dates_are_read_as_dateutil_reads_them(form):
+    days, months = ["0", "07", "13", "29", "31", "32"], ["Feb", "sept", "MARCH"]
+    cells = [form.format(day, month) for day in days for month in months]
+    assert dates.read_dates(cells) == list(map(dates._read_words, cells))
+
+
+def test_every_stock_placeholder_is_a_possible_one():
+    cells = ["N / A", "(blank)", "NaN", "xxx", "(000) 000-0000", "_99999", "111-1111", "Nan", "10"]
+    stock = [i for i, cell in enumerate(cells) if placeholders.is_stock_placeholder(cell, "code")]
+    assert placeholders.possible_placeholders(cells) == stock == list(range(7))
+
+
+def test_a_tie_for_an_entitys_value_goes_to_the_one_most_like_the_others():
+    table = pd.DataFrame({"x": ["Johnsen", "Johnson", "Jonson", "Al", "Alan", None]})
+    codes, labels = np.array([0, 1, 2, 3, 4, -1]), np.array([0, 0, 0, 1, 1, 2])
+    best = representative_values(table, {"x": codes}, labels)["x"]
+    assert best.fillna("").tolist() == ["Johnson", "Alan", ""]

@@ -11,7 +11,7 @@ from numpyro_partitions._src.linkage.comparing import comparisons
 from numpyro_partitions._src.linkage.comparing.comparisons import Grader, Similarity
 from numpyro_partitions._src.linkage.comparing.dates import read_dates
 from numpyro_partitions._src.linkage.comparing.kinds import KINDS, find_number, guess_kind
-from numpyro_partitions._src.linkage.comparing.spelling import plain
+from numpyro_partitions._src.linkage.comparing.spelling import plain, sorted_order
 from numpyro_partitions._src.linkage.data import placeholders
 from numpyro_partitions._src.tables.columns import as_text
 from numpyro_partitions._src.tables.records import match_key
@@ -41,7 +41,8 @@ class CodedColumn:
     @cached_property
     def texts(self) -> list[str]:
         """For each value, its plain words."""
-        return [plain(cell) for cell in self.cells]
+        texts = zip(self.cells, map(plain, self.cells), strict=True)
+        return [cell if cell == text else text for cell, text in texts]  # no second copy if equal
 
     @cached_property
     def comparison(self) -> Grader:
@@ -119,23 +120,28 @@ def _read_column(
 ) -> CodedColumn:
     """Code one column. Each distinct spelling is read once, and its rows then get its code."""
     spelling_of_row, distinct = pd.factorize(series)
-    cells = np.array([as_text(value).strip() for value in distinct.tolist()], object)
+    spellings = distinct.tolist()
+    if not isinstance(series.dtype, pd.StringDtype):
+        spellings = map(as_text, spellings)
+    spellings = list(map(str.strip, spellings))
+    cells = np.array(spellings, object)
     counts = np.bincount(spelling_of_row[spelling_of_row >= 0], minlength=len(cells))
-    is_filled = np.array([match_key(cell) not in blanks for cell in cells], bool)
+    letters = [plain(cell).replace(" ", "") for cell in spellings]
+    suspects = placeholders.possible_placeholders(spellings)
+    is_filled = np.array([match_key(cell) not in blanks for cell in spellings], bool)
     if choice is None:
-        is_filled &= np.array([plain(cell) != "" for cell in cells], bool)
-        judged = is_filled & ~_are_placeholders(cells, "category")
-        kind = guess_kind(list(cells[judged]), counts[judged]) if judged.any() else "category"
+        is_filled &= np.array(list(map(bool, letters)), bool)
+        judged = is_filled & ~_are_placeholders(cells, suspects, "category")
+        kind = guess_kind(cells[judged].tolist(), counts[judged]) if judged.any() else "category"
     else:
         kind = choice if isinstance(choice, str) else "custom"
 
-    is_placeholder = is_filled & _are_placeholders(cells, kind)
+    is_placeholder = is_filled & _are_placeholders(cells, suspects, kind)
     notes = tuple(map(_placeholder_note, cells[is_placeholder], counts[is_placeholder]))
-    keys = np.array(_keys(list(cells), kind), object)
+    keys = np.array(_keys(spellings, letters, kind), object)
     keys[~is_filled | is_placeholder | (keys == "")] = None
-    # Sorted, so that codes do not depend on the order of the rows.
-    code_of_spelling, _ = pd.factorize(keys, sort=True)
-    codes = np.append(code_of_spelling, -1)[spelling_of_row].astype(np.int32)
+    code_of_spelling = _sorted_codes(keys)
+    codes = np.append(code_of_spelling, -1).astype(np.int32)[spelling_of_row]
     commonest = _commonest_spellings(cells, counts, code_of_spelling)
 
     function = choice if callable(choice) else None
@@ -147,27 +153,48 @@ def _read_column(
     return column
 
 
-def _are_placeholders(cells: np.ndarray, kind: str) -> np.ndarray:
-    return np.array([placeholders.is_stock_placeholder(cell, kind) for cell in cells], bool)
+def _are_placeholders(cells: np.ndarray, suspects: list[int], kind: str) -> np.ndarray:
+    found = np.zeros(cells.size, bool)
+    found[suspects] = [placeholders.is_stock_placeholder(cell, kind) for cell in cells[suspects]]
+    return found
+
+
+def _sorted_codes(keys: np.ndarray) -> np.ndarray:
+    """Each key's rank, or -1 for None. Ranks do not depend on the order of the rows."""
+    codes, distinct = pd.factorize(keys)
+    ranks = np.full(distinct.size + 1, -1)  # code -1 reads the last
+    ranks[sorted_order(distinct.tolist())] = np.arange(distinct.size)
+    return ranks[codes]
 
 
 def _commonest_spellings(cells: np.ndarray, counts: np.ndarray, codes: np.ndarray) -> list[str]:
-    """Each code's commonest spelling. Spellings are visited rarest first, so the last stays."""
-    commonest = {codes[index]: cells[index] for index in np.lexsort((cells, counts))}
-    return [commonest[code] for code in range(codes.max(initial=-1) + 1)]
+    """Each code's commonest spelling. A tie goes to the last in sorted order."""
+    has_code = codes >= 0
+    cells, counts, codes = cells[has_code], counts[has_code], codes[has_code]
+    highest = np.zeros(codes.max(initial=-1) + 1, counts.dtype)
+    np.maximum.at(highest, codes, counts)
+    leads = counts == highest[codes]
+    cells, codes = cells[leads], codes[leads]
+    commonest = np.empty(highest.size, object)
+    commonest[codes] = cells
+    is_tied = np.bincount(codes)[codes] > 1
+    np.maximum.at(commonest, codes[is_tied], cells[is_tied])
+    return commonest.tolist()
 
 
 def _unused(column: CodedColumn, reason: str) -> CodedColumn:
     return replace(column, kind="unused", notes=(*column.notes, reason))
 
 
-def _keys(cells: list[str], kind: str) -> list[str]:
-    """Texts that are equal exactly where the cells mean the same."""
+def _keys(cells: list[str], texts: list[str], kind: str) -> list[str]:
+    """Texts that are equal exactly where the cells mean the same.
+
+    :param texts: each cell's plain words, without spaces.
+    """
     if kind == "custom":
         return cells
     if kind == "category":  # punctuation may be all that tells A+ from A-
         return [match_key(cell).rstrip(".") for cell in cells]
-    texts = [plain(cell).replace(" ", "") for cell in cells]
     if kind == "date":
         dates = read_dates(cells)
         return [str(date) if date.year else text for date, text in zip(dates, texts, strict=True)]

@@ -38,7 +38,24 @@ class Grader(Protocol):
 
 
 def _measure(scorer: Callable[..., float], first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return process.cpdist(first, second, scorer=scorer, dtype=np.float32)
+    return process.cpdist(first.tolist(), second.tolist(), scorer=scorer, dtype=np.float32)
+
+
+def _measure_where(
+    wanted: np.ndarray,
+    scorer: Callable[..., float],
+    texts: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> np.ndarray:
+    """The score of the wanted pairs of texts, and -1 for others. Fetching a text is slow."""
+    scores = np.full(first.size, -1, np.float32)
+    scores[wanted] = _measure(scorer, texts[first[wanted]], texts[second[wanted]])
+    return scores
+
+
+def _lengths(texts: np.ndarray) -> np.ndarray:
+    return np.fromiter(map(len, texts), np.int32, texts.size)
 
 
 def _highest(*conditions: np.ndarray) -> np.ndarray:
@@ -94,20 +111,23 @@ class Name(Text):
     def __init__(self, texts: Sequence[str]) -> None:
         super().__init__(texts)
         self._texts = np.array([text[: spelling.MAX_CHARACTERS] for text in texts], object)
-        self._lengths = np.array([len(text) for text in self._texts])
+        self._lengths = _lengths(self._texts)
 
     def similarity(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        texts = self._texts[first], self._texts[second]
-        edits = _measure(OSA.distance, *texts)
+        edits = _measure(OSA.distance, self._texts[first], self._texts[second])
         longer = np.maximum(self._lengths[first], self._lengths[second])
         unedited = 1 - edits / longer
         by_edits = (unedited - self._CHANCE) / (1 - self._CHANCE)
         one_typo = (edits <= 1) & (longer >= self._SHORTEST_WITH_TYPO)
         by_edits[one_typo] = 1.0
         shorter = np.minimum(self._lengths[first], self._lengths[second])
-        is_cut_short = _measure(Prefix.similarity, *texts) == shorter  # as an initial is
+        only_lacks_letters = edits == longer - shorter
+        start = _measure_where(only_lacks_letters, Prefix.similarity, self._texts, first, second)
+        is_cut_short = start == shorter  # as an initial is
         by_start = np.where(is_cut_short, self._CONTAINED, 0.0)
-        return np.max([super().similarity(first, second), by_edits, by_start], axis=0)
+        by_groups = np.zeros(first.size, np.float32)
+        by_groups[~one_typo] = super().similarity(first[~one_typo], second[~one_typo])
+        return np.maximum(by_groups, np.maximum(by_edits, by_start))
 
 
 class Code:
@@ -122,19 +142,29 @@ class Code:
     )
     _SHORTEST_WITH_TWO_TYPOS = 6
     _SHORTEST_PART = 3
+    #: A code's *head* has the lowest byte of each of its first characters, in one integer.
+    _HEAD_LENGTH = 8
+    _HEAD_MASKS = np.array([256**length - 1 for length in range(_HEAD_LENGTH + 1)], np.uint64)
 
     def __init__(self, texts: Sequence[str]) -> None:
         # A leading zero is dropped by spreadsheets, and gives way to a phone's country code.
         codes = [text[: spelling.MAX_CHARACTERS].replace(" ", "").lstrip("0") for text in texts]
         self._codes = np.array(codes, object)
-        self._lengths = np.array([len(code) for code in codes])
+        self._lengths = _lengths(self._codes)
+        characters = self._codes.astype(f"U{self._HEAD_LENGTH}").view(np.uint32)
+        self._heads = characters.astype(np.uint8).view("<u8")
 
     def grade(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        codes = self._codes[first], self._codes[second]
-        shorter = np.minimum(self._lengths[first], self._lengths[second])
-        edits = _measure(OSA.distance, *codes)
-        common_start = _measure(Prefix.similarity, *codes)
-        common_end = _measure(Postfix.similarity, *codes)
+        lengths = self._lengths[first], self._lengths[second]
+        shorter = np.minimum(*lengths)
+        edits = _measure(OSA.distance, self._codes[first], self._codes[second])
+        # A common start matters only if it is half the code, and a common end only if it is all.
+        half = np.minimum((shorter + 1) // 2, self._HEAD_LENGTH)
+        heads_agree = (self._heads[first] ^ self._heads[second]) & self._HEAD_MASKS[half] == 0
+        only_lacks_characters = edits == np.maximum(*lengths) - shorter
+        pairs = self._codes, first, second
+        common_start = _measure_where(heads_agree, Prefix.similarity, *pairs)
+        common_end = _measure_where(only_lacks_characters, Postfix.similarity, *pairs)
         is_part = np.maximum(common_start, common_end) == shorter
         return _highest(
             2 * common_start >= shorter,
@@ -215,7 +245,8 @@ class Dates:
         same_day = day == other_day
         both_whole = (day > 0) & (other_day > 0)
         month_fits = same_month | (month == 0) | (other_month == 0)
-        edits = _measure(OSA.distance, self._digits[first], self._digits[second])
+        may_be_typo = both_whole & ((year == other_year) | same_day)  # no edit reaches both ends
+        edits = _measure_where(may_be_typo, OSA.distance, self._digits, first, second)
         levels = _highest(
             years_apart <= 1,
             both_whole & (np.sum([same_year, same_month, same_day], axis=0) == 2),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from functools import lru_cache
 import re
 from typing import NamedTuple
 import warnings
@@ -14,6 +15,14 @@ _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})" + _TI
 _EIGHT_DIGITS = re.compile(r"(1[5-9]\d\d|20\d\d)([01]\d)([0-3]\d)")
 _YEAR_ALONE = re.compile(r"(?:c\.? ?|ca\.? |abt\.? |about |circa )?(1\d{3}|20\d\d)\??")
 _MONTH_NAME = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
+#: The usual ways to write a date with a word, which are read without dateutil, as it is slow.
+_DAY_WORD_YEAR = re.compile(r"(?P<day>\d\d?)([ -])(?P<month>[a-z]+)\2(?P<year>[12]\d{3})", re.ASCII)
+_WORD_DAY_YEAR = re.compile(r"(?P<month>[a-z]+) (?P<day>\d\d?),? (?P<year>[12]\d{3})", re.ASCII)
+_MONTH_OF_WORD = {
+    word.lower(): month for month, words in enumerate(parser.parserinfo.MONTHS, 1) for word in words
+}
+#: A column is read for its kind, its codes and its comparison, so this many slow results are kept.
+_REMEMBERED = 2**16
 _LONGEST = 40
 _MONTHS = 12
 CENTURY = 100
@@ -59,7 +68,7 @@ def _read_date(text: str, day_first: bool) -> Date:
     if match := _YEAR_ALONE.fullmatch(text.lower()):
         return Date(int(match[1]))
     if _MONTH_NAME.search(text.lower()) and re.search(r"\d", text):
-        return _read_words(text)
+        return _read_usual_words(text.lower()) or _read_words(text)
     return Date()
 
 
@@ -70,6 +79,19 @@ def _possible_order(year: int, month: int, day: int) -> Date:
     return Date(year, month, day)
 
 
+def _read_usual_words(text: str) -> Date | None:
+    match = _DAY_WORD_YEAR.fullmatch(text) or _WORD_DAY_YEAR.fullmatch(text)
+    if not match or match["month"] not in _MONTH_OF_WORD:
+        return None
+    date = Date(int(match["year"]), _MONTH_OF_WORD[match["month"]], int(match["day"]))
+    try:
+        datetime(*date)
+    except ValueError:
+        return None
+    return date
+
+
+@lru_cache(maxsize=_REMEMBERED)
 def _read_words(text: str) -> Date:
     """dateutil fills missing parts from a default, so two defaults show which parts are given."""
     try:

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from numpyro_partitions._src.linkage.comparing.dates import read_dates
-from numpyro_partitions._src.linkage.comparing.spelling import plain
+from numpyro_partitions._src.linkage.comparing.spelling import plain, sorted_order
 
 KINDS = ("name", "text", "date", "code", "number", "category")
 
@@ -71,8 +71,7 @@ def guess_kind(cells: Sequence[str], counts: np.ndarray) -> str:
     judged = _typical_cells(cells, counts)
     if _are_dates(judged):
         return "date"
-    num_values = len({plain(cell) for cell in cells})
-    few_values = num_values <= min(_MOST_CATEGORIES, counts.sum() / _USES_OF_A_CATEGORY)
+    few_values = _has_at_most(cells, min(_MOST_CATEGORIES, counts.sum() / _USES_OF_A_CATEGORY))
     texts = [plain(cell) for cell in judged]
     mean_length = np.mean([len(text) for text in texts])
     if few_values and mean_length <= _SHORTEST_CODE:
@@ -84,9 +83,18 @@ def guess_kind(cells: Sequence[str], counts: np.ndarray) -> str:
     return "name" if mean_length <= _LONGEST_NAME else "text"
 
 
+def _has_at_most(cells: Sequence[str], num_values: float) -> bool:
+    values = set()
+    for cell in cells:
+        values.add(plain(cell))
+        if len(values) > num_values:
+            return False
+    return True
+
+
 def _typical_cells(cells: Sequence[str], counts: np.ndarray) -> list[str]:
     """Evenly spaced cells of the sorted column, so that the order of the rows plays no part."""
-    order = np.argsort(np.array(cells, object))
+    order = sorted_order(cells)
     rows = np.repeat(order, counts[order])
     step = max(rows.size // _CELLS_JUDGED, 1)
     return [cells[index] for index in rows[::step]]

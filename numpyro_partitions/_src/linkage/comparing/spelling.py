@@ -20,7 +20,8 @@ _CHARACTERS_AT_ONCE = 250_000
 #: Any code point fits in this many bits, so a letter group fits in one 64-bit integer.
 _CHARACTER_BITS = 21
 
-_ASCII_WORD = re.compile(r"[a-z0-9]+")
+#: For `bytes.translate`: letters in lower case, digits as they are, and a space for the rest.
+_PLAIN_BYTES = re.sub(rb"[^a-z0-9]", b" ", bytes(range(256)).lower())
 _APOSTROPHES = "'\u2019"
 
 
@@ -45,9 +46,15 @@ def plain(cell: str) -> str:
     if "&" in cell:
         cell = html.unescape(cell)
     if cell.isascii():
-        return " ".join(_ASCII_WORD.findall(cell.lower().replace("'", "")))
+        words = cell.encode().translate(_PLAIN_BYTES, b"'").split()
+        return b" ".join(words).decode()
     decomposed = unicodedata.normalize("NFKD", cell).casefold()
     return " ".join("".join(map(_plain_character, decomposed)).split())
+
+
+def sorted_order(texts: Sequence[str]) -> np.ndarray:
+    """As a stable `np.argsort`, which compares Python's strings several times more slowly."""
+    return np.array(sorted(range(len(texts)), key=texts.__getitem__), np.intp)
 
 
 def letter_groups(text: str) -> list[str]:
@@ -87,8 +94,10 @@ def row_lengths(matrix: sparse.csr_array) -> np.ndarray:
 
 def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
     """The matrix with each row scaled to length one. Empty rows stay empty."""
-    scaled = sparse.csr_array(sparse.diags_array(1 / row_lengths(matrix)) @ matrix)
-    scaled.sort_indices()
+    scaled = sparse.csr_array(matrix, copy=True)
+    scaled.sum_duplicates()  # which also sorts each row
+    scales = np.repeat(1 / row_lengths(scaled), np.diff(scaled.indptr))
+    scaled.data = scaled.data * scales
     return scaled
 
 

@@ -5,6 +5,7 @@ Other columns are taken literally, and a suspect value there is only pointed out
 list of suspects can therefore hold doubtful words such as "na".
 """
 
+from collections.abc import Sequence
 import re
 
 import numpy as np
@@ -24,6 +25,11 @@ _ALWAYS = re.compile(
 #: case matters, since "Na" and "Nan" are names.
 _OUTSIDE_CATEGORIES = re.compile(r"NA|NaN|nan|NaT|[Nn]one|NONE|[xX]{3,}")
 _ONE_DIGIT_REPEATED = re.compile(r"0+|1{7,}|9{5,}")
+#: Every stock placeholder has this form, so one quick match clears nearly all other cells.
+_POSSIBLE = re.compile(
+    rf"(?i:{_ALWAYS.pattern})|{_OUTSIDE_CATEGORIES.pattern}"
+    r"|[\W_]*+(?P<digit>[019])(?:(?P=digit)|[\W_])*+"
+)
 
 #: The `_MOST_PLACEHOLDERS` commonest values are suspects. A suspect stands out if it has at least
 #: `_FEWEST_USES` uses, and `_STANDS_OUT` times those of the commonest value that is no suspect.
@@ -58,6 +64,11 @@ def is_stock_placeholder(cell: str, kind: str) -> bool:
         return True
     digits = re.sub(r"[\W_]", "", text)
     return kind in ("code", "date") and _ONE_DIGIT_REPEATED.fullmatch(digits) is not None
+
+
+def possible_placeholders(cells: Sequence[str]) -> list[int]:
+    """The positions of the stripped cells that may be stock placeholders in some kind of column."""
+    return [position for position, match in enumerate(map(_POSSIBLE.fullmatch, cells)) if match]
 
 
 def overused_values(codes: np.ndarray, other_columns: list[np.ndarray]) -> list[int]:
