@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpyro_partitions._src.linkage.chain import PairSampler
 import pandas as pd
 from scipy import sparse
 
@@ -21,7 +22,6 @@ from benchmarks.generated_files import GENERATORS, generate
 from benchmarks.page import Row, figures
 from numpyro_partitions import linkage
 from numpyro_partitions._src.compiling import reusable
-from numpyro_partitions._src.linkage.chain import PairSampler
 from numpyro_partitions._src.linkage.learning.weights import DAMPING, OTHER
 from numpyro_partitions._src.linkage.summary.estimate import Diagnostics
 from numpyro_partitions.summary import Scores, pairwise_scores

@@ -7,6 +7,7 @@ from jax import random
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from numpyro_partitions._src.linkage.chain import PairSampler
 import pandas as pd
 import pytest
 from scipy import stats
@@ -14,7 +15,6 @@ from scipy.special import softmax
 
 from numpyro_partitions import distributions as pdist
 from numpyro_partitions._src.kernels.moves import neighbour_split_merge, streams
-from numpyro_partitions._src.linkage.chain import PairSampler
 from numpyro_partitions._src.linkage.model import pair_model
 from numpyro_partitions.infer import AutoGibbs, PartitionGibbs
 from tests.exact import LEVEL, assert_matches

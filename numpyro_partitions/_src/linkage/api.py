@@ -8,6 +8,7 @@ import numpy as np
 
 from numpyro_partitions._src.base.types import FilePath
 from numpyro_partitions._src.linkage import options
+from numpyro_partitions._src.linkage.clock import Clock
 from numpyro_partitions._src.linkage.command.outputs import check_writable
 from numpyro_partitions._src.linkage.comparing.columns import read_columns
 from numpyro_partitions._src.linkage.data.known_pairs import Known, Pairs
@@ -18,8 +19,12 @@ from numpyro_partitions._src.linkage.distortion.fit import (
     fit_distortion,
     read_fields,
 )
-from numpyro_partitions._src.linkage.fit import PairFit, fit_pairs
+from numpyro_partitions._src.linkage.engines import resources
+from numpyro_partitions._src.linkage.engines.cluster import Scheduler, open_engine
+from numpyro_partitions._src.linkage.engines.local import Engine
+from numpyro_partitions._src.linkage.fit import PairFit
 from numpyro_partitions._src.linkage.options import ComparisonChoice, Reading, Roles, Settings
+from numpyro_partitions._src.linkage.pipeline import Pipeline
 from numpyro_partitions._src.linkage.rules import LinkRules
 from numpyro_partitions._src.linkage.summary import wording
 from numpyro_partitions._src.linkage.summary.resolution import Resolution
@@ -50,6 +55,7 @@ def resolve(
     num_chains: int = options.DEFAULT_CHAINS,
     seed: int = 0,
     checkpoint: FilePath | None = None,
+    scheduler: "Scheduler | None" = None,
     progress: bool = False,
     encoding: str | None = None,
     separator: str | None = None,
@@ -76,7 +82,9 @@ def resolve(
         frame whose columns `first` and `second` hold row numbers from 1.
     :param non_matches: pairs known to be different entities, in the same form.
     :param answers: one or more tables from :meth:`Resolution.review`, with `match` filled in.
-    :param start: an earlier :attr:`Resolution.table` or its path, to start the chains from.
+    :param start: an earlier :attr:`Resolution.table` or its path, to start the chains from; or an
+        earlier `checkpoint`, to resolve only the records that are new or near a change. Either way,
+        entities keep their numbers.
     :param model: ``"pairs"``, which weighs the evidence on pairs of records, or ``"distortion"``,
         the model of Betancourt, Zanella and Steorts (2020), in which records are miscopies.
     :param prior: the prior on the partition: ``"escd"`` or ``"escnb"`` (see `ESCD` and `ESCNB`),
@@ -90,6 +98,8 @@ def resolve(
     :param num_chains: independent chains, whose agreement is checked.
     :param seed: the same seed gives the same result.
     :param checkpoint: a file to save the run to, and to resume it from if it exists.
+    :param scheduler: a Dask client, or the address of a scheduler, whose workers share the work.
+        The result is the same without one.
     :param progress: print how each column is read, and show a progress bar.
     :param encoding: this, `separator`, `sheet` and `header` settle an ambiguous file, as in
         :func:`~numpyro_partitions.data.read_table`.
@@ -120,8 +130,12 @@ def resolve(
         inputs = paths_among([*tables, matches, non_matches, *known.answers, start])
         check_outputs([settings.checkpoint], inputs)
         check_writable(settings.checkpoint)
-    problem = read_problem(tables, Reading(encoding, separator, sheet, header), roles, known)
-    return solve(problem, settings, show=print if progress else None, progress_bar=progress)
+    show, reading = print if progress else None, Reading(encoding, separator, sheet, header)
+    with open_engine(scheduler, settings) as engine:
+        clock = Clock(show)
+        with clock.timing("reading"):
+            problem = read_problem(tables, reading, roles, known)
+        return solve(problem, settings, engine, clock, show=show, progress_bar=progress)
 
 
 def _as_texts(values: str | Iterable[str]) -> list[str]:
@@ -130,20 +144,33 @@ def _as_texts(values: str | Iterable[str]) -> list[str]:
 
 
 def solve(
-    problem: Problem, settings: Settings, *, show: Callable[[str], None] | None, progress_bar: bool
+    problem: Problem,
+    settings: Settings,
+    engine: Engine,
+    clock: Clock,
+    *,
+    show: Callable[[str], None] | None,
+    progress_bar: bool,
 ) -> Resolution:
     """Finish the checks, `show` how the columns are read, and only then do the long work."""
     _check_rules(problem)
     fit: Callable[[], PairFit | DistortionFit]
     codes: dict[str, np.ndarray] = {}
     if settings.model == "distortion":
+        if problem.earlier_run:
+            raise ValueError("The distortion model starts from an earlier --out, not a checkpoint.")
         records, compared = read_fields(problem)
         fit = partial(fit_distortion, records, problem, settings, progress_bar)
     else:
-        columns = read_columns(problem.compared, problem.roles.comparisons, problem.roles.missing)
+        resources.check_memory(len(problem.table), engine)
+        if settings.checkpoint:
+            resources.check_room_for_checkpoint(settings.checkpoint, len(problem.table))
+        with clock.timing("coding"):
+            roles = problem.roles
+            columns = read_columns(problem.compared, roles.comparisons, roles.missing)
+            fit = Pipeline(columns, problem, settings, engine, clock, progress_bar).run
         compared = [ColumnUse(column.name, column.kind, tuple(column.notes)) for column in columns]
         codes = {column.name: column.codes for column in columns if column.kind != "unused"}
-        fit = partial(fit_pairs, columns, problem, settings, progress_bar)
     use_of = problem.set_aside | {use.column: use for use in compared}
     uses = [use_of[name] for name in problem.table]
     if show:
@@ -153,7 +180,9 @@ def solve(
         show(
             f"Comparing the records and sampling {wording.counted(settings.num_chains, 'chain')}..."
         )
-    return Resolution(problem, uses, codes, fit())
+    fitted = fit()
+    with clock.timing("summarising"):
+        return Resolution(problem, uses, codes, fitted)
 
 
 def _check_rules(problem: Problem) -> None:

@@ -91,7 +91,7 @@ class LinkRules(ClusterLikelihood):
         non_matches = checked_pairs("non_matches", non_matches, n)
         _, known_labels = connected_components(_graph(matches, n), directed=False)
         self.known_labels = known_labels.astype(np.int32)
-        self.non_matches = _partners(non_matches, n)
+        self.non_matches = partner_table(non_matches, n)
         self.has_matches = bool(matches.size)
         if matches.size or non_matches.size:
             conflicts = find_conflicts(known_labels, self.source, self.blocking, non_matches)
@@ -132,7 +132,7 @@ class LinkRules(ClusterLikelihood):
         source, blocking, known_labels, non_matches = self._arrays()
         apart = None
         if source.size or blocking.size or non_matches.size:
-            apart = jax.tree_util.Partial(_must_stay_apart, source, blocking, non_matches)
+            apart = jax.tree_util.Partial(must_stay_apart, source, blocking, non_matches)
         return PairRules(apart, known_labels if self.has_matches else None)
 
     def match_codes(self, value: Array) -> Array | None:
@@ -147,7 +147,7 @@ class LinkRules(ClusterLikelihood):
         return lax.optimization_barrier(_RuleArrays(*map(jnp.asarray, arrays)))
 
 
-def _must_stay_apart(
+def must_stay_apart(
     source: Array, blocking: Array, non_matches: Array, item: Array, other: Array
 ) -> Array:
     same_source = share_a_source(take(source, item), take(source, other))
@@ -222,7 +222,7 @@ def _graph(pairs: np.ndarray, n: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=(n, n))
 
 
-def _partners(non_matches: np.ndarray, n: int) -> np.ndarray:
+def partner_table(non_matches: np.ndarray, n: int) -> np.ndarray:
     """For each record, those that it is paired with, padded with -1."""
     graph = _graph(non_matches, n)
     num_partners = np.diff(graph.indptr)

@@ -36,14 +36,15 @@ def partition_traces(draws: ArrayInput) -> dict[str, np.ndarray]:
     {'num_clusters': 2.0, 'largest_cluster': 2.0, 'entropy': 1.0, 'gini': 0.0}
     """
     draws = as_draws(draws)
-    chunks = [_traces_of_table(table, draws.shape[-1]) for table in size_tables(draws)]
+    chunks = [traces_of_table(table, draws.shape[-1]) for table in size_tables(draws)]
     return {
         name: np.concatenate([chunk[name] for chunk in chunks]).reshape(draws.shape[:-1])
         for name in TRACES
     }
 
 
-def _traces_of_table(table: np.ndarray, num_items: int) -> dict[str, np.ndarray]:
+def traces_of_table(table: np.ndarray, num_items: int) -> dict[str, np.ndarray]:
+    """The traces of some draws, from their counts of clusters by size from 1."""
     sizes = np.arange(1, table.shape[1] + 1)
     num_clusters = table.sum(1)
     # Two clusters' sizes differ by the number of thresholds that fall between them.

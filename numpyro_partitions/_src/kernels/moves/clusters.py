@@ -56,6 +56,24 @@ class Clusters(NamedTuple):
         links = _pushed(self.links, item, self.head(slot))
         return self._replace(labels=put(self.labels, item, slot), links=links)
 
+    def moved(self, item: Array, slot: Array) -> "Clusters":
+        """With an item taken from its slot's list to another. Sizes and totals are not changed."""
+        own, successor = take(self.labels, item), self.after(item)
+        # The old list is mended last. In the other order, XLA copies all the links at each move.
+        seated = self.seated(item, slot)
+        before = lax.while_loop(
+            lambda place: seated.after(place) != item, seated.after, seated.head(own)
+        )
+        return seated._replace(links=put(seated.links, before, successor))
+
+    def bars(self, item: Array, slot: Array, matters: Array, graph: PairGraph) -> Array:
+        """Whether a rule keeps the item apart from an item of the slot; False unless `matters`."""
+        first = jnp.where(matters, self.after(self.head(slot)), END)
+        obstacle = lax.while_loop(
+            lambda member: (member != END) & ~graph.apart(item, member), self.after, first
+        )
+        return obstacle != END
+
     def recounted(self, slots: Array, change: Array, totals: Array) -> "Clusters":
         """With new sizes and totals for two slots. `change` has their old sizes, then the new."""
         sizes, sums = self.sizes, self.totals

@@ -29,7 +29,7 @@ import jax.numpy as jnp
 
 from numpyro_partitions._src.base.loops import each_wanted, fused, put, take, when
 from numpyro_partitions._src.kernels.moves import streams
-from numpyro_partitions._src.kernels.moves.clusters import END, Clusters, finite
+from numpyro_partitions._src.kernels.moves.clusters import Clusters, finite
 from numpyro_partitions._src.kernels.moves.pair_graph import PairGraph
 from numpyro_partitions._src.kernels.moves.size_prior import SizePrior
 
@@ -143,6 +143,7 @@ def _choose(
 
     stranger = streams.below(seed, _FOR_EXTRA, num_strangers)
     is_other = (stranger < graph.num_items) & (stranger != item)
+    is_other &= graph.can_meet(item, jnp.where(is_other, stranger, item))
     stranded = (own_size > 1) & ~is_near(own)
     extra = jnp.where(stranded, own, take(clusters.labels, jnp.where(is_other, stranger, 0)))
     has_extra = stranded | (is_other & ~is_near(extra))
@@ -165,7 +166,7 @@ def _choose(
         score -= jnp.log(-jnp.log(streams.uniform(seed, turn)) * divisor)
         wins = score > best.score
         if graph.keeps_apart:
-            wins &= ~_is_barred(item, slot, wins & (slot != own), clusters, graph)
+            wins &= ~clusters.bars(item, slot, wins & (slot != own), graph)
         return _Choice(jnp.where(wins, slot, best.slot), jnp.where(wins, score, best.score))
 
     def near_slot(turn: Array) -> Array:
@@ -196,17 +197,6 @@ def _choose(
     return best.slot
 
 
-def _is_barred(
-    item: Array, slot: Array, matters: Array, clusters: Clusters, graph: PairGraph
-) -> Array:
-    """Whether a rule keeps the item apart from an item of the slot; False unless `matters`."""
-    first = jnp.where(matters, clusters.after(clusters.head(slot)), END)
-    obstacle = lax.while_loop(
-        lambda member: (member != END) & ~graph.apart(item, member), clusters.after, first
-    )
-    return obstacle != END
-
-
 def _move(
     seed: Array,
     item: Array,
@@ -224,15 +214,8 @@ def _move(
     left_total = take(clusters.totals, own) - finite(_link(sums, graph, own, left - 1))
     joined_total = take(clusters.totals, slot) + _link(sums, graph, slot, joined)
     totals = jnp.stack([left_total, joined_total])
-    successor = clusters.after(item)
 
     def move(clusters: Clusters) -> Clusters:
-        # The old list is mended last. In the other order, XLA copies all the links at each move.
-        clusters = clusters.seated(item, slot)
-        before = lax.while_loop(
-            lambda place: clusters.after(place) != item, clusters.after, clusters.head(own)
-        )
-        clusters = clusters._replace(links=put(clusters.links, before, successor))
-        return clusters.recounted(jnp.stack([own, slot]), change, totals)
+        return clusters.moved(item, slot).recounted(jnp.stack([own, slot]), change, totals)
 
     return when(moves, move, clusters)

@@ -31,7 +31,7 @@ from numpyro_partitions._src.kernels.moves import streams
 from numpyro_partitions._src.kernels.moves.clusters import END, Clusters
 from numpyro_partitions._src.kernels.moves.dealing import NEW, OLD, Hands, deal, shuffled
 from numpyro_partitions._src.kernels.moves.pair_graph import PairGraph
-from numpyro_partitions._src.kernels.moves.size_prior import SizePrior
+from numpyro_partitions._src.kernels.moves.size_prior import SizeRatios
 
 _SPLIT, _MERGE, _REDEAL = 0.5, 0.5, 1.0
 #: Clusters below this size try less often, since moves of one item do most of what they need.
@@ -69,7 +69,7 @@ class _Across(NamedTuple):
 
 
 def neighbour_split_merge(
-    seeds: Array, clusters: Clusters, graph: PairGraph, prior: SizePrior, spare: int
+    seeds: Array, clusters: Clusters, graph: PairGraph, prior: SizeRatios, spare: int
 ) -> Clusters:
     """One sweep, with a seed for each item. A split by item i opens slot `spare + i`."""
 
@@ -139,6 +139,7 @@ def _choose(
     in_range = kind < _SPLIT + _MERGE + _REDEAL * _divisor(size) / _divisor(union)
     redealing = in_range & (union > 2)  # two anchors alone leave nothing to deal
     goes_ahead = (splitting | merging | redealing) & (second != first) & (other_slot != slot)
+    goes_ahead &= graph.can_meet(first, second)
     slots, sizes = jnp.stack([slot, other_slot]), jnp.stack([size, other_size])
     return _Attempt(seed, first, second, slots, sizes, splitting, merging), goes_ahead
 
@@ -162,7 +163,7 @@ def _log_anchor_odds(attempt: _Attempt, graph: PairGraph) -> Array:
 
 
 def _screen(
-    attempt: _Attempt, clusters: Clusters, graph: PairGraph, prior: SizePrior
+    attempt: _Attempt, clusters: Clusters, graph: PairGraph, prior: SizeRatios
 ) -> tuple[Array, Array]:
     """Draw the Metropolis test's threshold, and say whether the move could pass it.
 
@@ -195,7 +196,7 @@ def _screen(
 
 
 def _decide(
-    attempt: _Attempt, needed: Array, state: _State, graph: PairGraph, prior: SizePrior
+    attempt: _Attempt, needed: Array, state: _State, graph: PairGraph, prior: SizeRatios
 ) -> _State:
     clusters, hands = state
     seed = attempt.seed

@@ -39,6 +39,8 @@ class PairGraph(NamedTuple):
     attention: Array
     rules: tuple[PairRules, ...]
     bound: Array | None  # whether a rule binds each item to another; None if no rule can
+    #: If given, no cluster may hold items of two components. No listed pair may join two.
+    components: Array | None = None
 
     @classmethod
     def of(cls, likelihoods: Sequence[tuple[ClusterLikelihood, Array]]) -> Self:
@@ -75,6 +77,12 @@ class PairGraph(NamedTuple):
         """Whether a rule keeps two items apart."""
         verdicts = (rule.apart(item, other) for rule in self.rules if rule.apart is not None)
         return sum(verdicts, jnp.array(False))
+
+    def can_meet(self, item: Array, other: Array) -> Array:
+        """Whether two items are in one component."""
+        if self.components is None:
+            return jnp.array(True)
+        return take(self.components, item) == take(self.components, other)
 
     def together(self, item: Array, other: Array) -> Array:
         """Whether a rule keeps two items together."""

@@ -8,7 +8,7 @@ Some priors are a Polya *urn* of sizes, in which a cluster's weight grows with t
 clusters of its size. So the clusters of each size are counted as well.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 from jax import Array, lax
 import jax.numpy as jnp
@@ -36,6 +36,16 @@ class SizeCounts(NamedTuple):
 def _opened(change: Array) -> Array:
     """How much the number of clusters grows."""
     return jnp.sum(SIGNS * (change > 0), dtype=jnp.int32)
+
+
+class SizeRatios(Protocol):
+    """What a Metropolis move asks of a prior. `SizePrior` documents both methods."""
+
+    def log_ratio(self, counts: SizeCounts, change: Array) -> Array: ...
+
+    def confirms(
+        self, proposed: Array, counts: SizeCounts, change: Array, uniform: Array
+    ) -> Array: ...
 
 
 class SizePrior(NamedTuple):

@@ -99,7 +99,11 @@ def _add_knowledge(group: Flags) -> None:
     )
     add_file(group, "--matches", "pairs of rows, in columns first and second, known to match")
     add_file(group, "--non-matches", "pairs known not to")
-    add_file(group, "--start", "an earlier --out, from before records were added")
+    add_file(
+        group,
+        "--start",
+        "an earlier --out or, far quicker, its --checkpoint, from before records were added",
+    )
 
 
 def _add_model(group: Flags) -> None:
@@ -120,7 +124,10 @@ def _add_model(group: Flags) -> None:
     _add_count(group, "--samples", "draws to keep from each chain")
     _add_count(group, "--chains", "independent chains", options.DEFAULT_CHAINS)
     _add_count(group, "--seed", "the same seed gives the same result", 0)
-    add_file(group, "--checkpoint", "save here each minute, and resume from here")
+    add_file(group, "--checkpoint", "save each stage here, and resume from here")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="share the work among this Dask scheduler's workers"
+    )
     only = "with --model distortion, "
     group.add_argument(
         "--max-distortion", type=float, metavar="P", help=only + "a bound for each column"

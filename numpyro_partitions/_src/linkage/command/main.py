@@ -25,13 +25,20 @@ def analyse(args: argparse.Namespace) -> None:
         if args.checkpoint and args.checkpoint.exists():
             raise KeyboardInterrupt("The same command resumes the run.") from None
         raise
+    except MemoryError:
+        kept = "The finished stages are in the checkpoint. " if args.checkpoint else ""
+        raise OSError(
+            f"The memory ran out. {kept}Ignore long columns, or use a larger machine."
+        ) from None
 
 
 def _resolve(args: argparse.Namespace, settings: Settings, roles: Roles) -> None:
+    from numpyro_partitions._src.linkage.clock import Clock
     from numpyro_partitions._src.linkage.command import demo
     from numpyro_partitions._src.linkage.command.outputs import Outputs
     from numpyro_partitions._src.linkage.data.known_pairs import Known
     from numpyro_partitions._src.linkage.data.problem import read_problem
+    from numpyro_partitions._src.linkage.engines.cluster import open_engine
 
     known = Known(args.matches, args.non_matches, args.answers, args.start)
     inputs = [
@@ -48,15 +55,19 @@ def _resolve(args: argparse.Namespace, settings: Settings, roles: Roles) -> None
         show(_DEMONSTRATION)
         tables = [demo.demo_records()]
         roles = replace(roles, truth=roles.truth or demo.TRUTH)
-    problem = read_problem(tables, arguments.read_reading(args), roles, known)
-    outputs.check_cells(problem.table)
+    clock = Clock(show)
+    with open_engine(args.scheduler, settings) as engine:
+        with clock.timing("reading"):
+            problem = read_problem(tables, arguments.read_reading(args), roles, known)
+        outputs.check_cells(problem.table)
 
-    from numpyro_partitions._src.linkage.api import solve
-    from numpyro_partitions._src.linkage.summary.resolution import describe_outcome
-    from numpyro_partitions._src.runs.configuration import configure
+        from numpyro_partitions._src.linkage.api import solve
+        from numpyro_partitions._src.linkage.summary.resolution import describe_outcome
+        from numpyro_partitions._src.runs.configuration import configure
 
-    configure(settings.num_chains, cache=settings.model == "distortion" and not args.no_cache)
-    result = solve(problem, settings, show=show, progress_bar=sys.stderr.isatty())
+        configure(settings.num_chains, cache=settings.model == "distortion" and not args.no_cache)
+        has_terminal = sys.stderr.isatty()
+        result = solve(problem, settings, engine, clock, show=show, progress_bar=has_terminal)
     try:
         outputs.write(result, problem.truth, show)
         if args.files and not args.out:

@@ -14,6 +14,7 @@ import pandas as pd
 from numpyro_partitions._src.base.checks import import_extra
 from numpyro_partitions._src.base.types import FilePath
 from numpyro_partitions._src.linkage.data.known_pairs import holds_answers
+from numpyro_partitions._src.linkage.engines import resources
 from numpyro_partitions._src.tables.writing import check_outputs, write_table
 
 if TYPE_CHECKING:
@@ -66,7 +67,9 @@ class Outputs:
             )
 
     def check_cells(self, table: pd.DataFrame) -> None:
-        """Raise if a workbook is asked for that could not hold these records."""
+        """Raise if the disk, or a workbook that is asked for, could not hold these records."""
+        if self.out:
+            resources.check_room_for_table(self.out, table)
         if not any(path.suffix.lower() == ".xlsx" for path in self._tables):
             return
         cure = "Write .csv or .parquet instead of .xlsx."
@@ -99,7 +102,7 @@ class Outputs:
             except OSError as error:
                 failures.append(f"Cannot write {path}: {error.strerror or error}.")
         if failures:
-            cure = "Close any program that has the file open, or choose another place."
+            cure = "Close any program that has the file open, make room, or choose another place."
             raise ValueError(" ".join([*failures, cure]))
 
 

@@ -1,169 +1,179 @@
 """The pairs that are compared in full, found with no rules from the user.
 
-These pairs are the *candidates*. The search starts from each record's nearest neighbours, and fits
-the *laws* to them: the distributions of a pair's *pattern* (its level of agreement in each column)
+These pairs are the *candidates*. A search gives each record its first few. The *laws* are then
+fitted to them: the distributions of a pair's *pattern* (its level of agreement in each column)
 among matches and among non-matches. A pair that the laws make a likely match is a *strong link*,
 and its records are *partners*. Where strong links show a large entity, the search looks further,
-and adds the partners of each record's partners.
+and adds the partners of each record's partners. No run's seed affects the candidates.
 """
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
 import numpy as np
-from scipy import sparse
-from scipy.special import expit
 
-from numpyro_partitions._src.linkage.comparing import neighbours, patterns
-from numpyro_partitions._src.linkage.comparing.census import Census, Distinct
-from numpyro_partitions._src.linkage.comparing.columns import CodedColumn, naming_columns
-from numpyro_partitions._src.linkage.comparing.pair_space import NO_PAIRS, PairSpace
+from numpyro_partitions._src.linkage.clock import Clock
+from numpyro_partitions._src.linkage.comparing.census import Distinct
+from numpyro_partitions._src.linkage.comparing.columns import CodedColumn
+from numpyro_partitions._src.linkage.comparing.neighbours import NearestSearch, first_count
+from numpyro_partitions._src.linkage.comparing.pair_space import (
+    NO_PAIRS,
+    PairSpace,
+    as_pairs,
+    batches,
+    find,
+    union,
+)
+from numpyro_partitions._src.linkage.comparing.partners import partners_of_partners
+from numpyro_partitions._src.linkage.comparing.patterns import Batch, Comparer, Graders, Patterns
+from numpyro_partitions._src.linkage.comparing.sorted_search import SortedSearch
 from numpyro_partitions._src.linkage.data.conflicts import KNOWN_PAIRS, Rules
+from numpyro_partitions._src.linkage.engines.local import Engine
 from numpyro_partitions._src.linkage.learning.rivals import Rivals
-from numpyro_partitions._src.linkage.learning.rounds import Answers, Learner
 
-#: The first search aims at this many pairs in all. Each record gets an equal number of neighbours,
-#: within the two limits below.
-_FIRST_PAIRS = 200_000
-_FEWEST_NEIGHBOURS = 20
-_MOST_NEIGHBOURS = 60
+#: Up to so many records, the search is for nearest neighbours, and beyond it by sorting. Sorting
+#: needs cells that nearly agree, so it takes over later if there are few columns, or long text.
+_MOST_FOR_NEAREST, _MOST_FOR_NEAREST_IN_TEXT = 30_000, 300_000
+_FEW_COLUMNS = 3
 #: A record whose neighbours are mostly likely matches gets this many times as many.
 _FURTHER = 5
-_SORTS_PER_COLUMN = 2
-_MOST_SORTS = 12
-_SORT_WINDOW = 2
-_RANDOM_PAIRS = 100_000
-
 #: The limit on candidates is the greater of `MOST_PAIRS` and `MOST_PAIRS_PER_RECORD` per record.
 MOST_PAIRS = 3_000_000
 MOST_PAIRS_PER_RECORD = 60
 _GROWTH_ROUNDS = 4
 _NEGLIGIBLE_GROWTH = 0.002
-_STEPS_TO_GROW = 12
-
-#: A link is strong above these log odds.
-_STRONG = 1.0
-#: About this many of a record's strong links are followed to their other partners.
-_LINKS_FOLLOWED = 16
-#: The paths of two links that are walked number about this many times the limit on pairs, at most.
-_PATHS_PER_PAIR = 4
-
 _AUDITED_RECORDS = 300
-_AUDITED_NEIGHBOURS = 200
+_PAIRS_PER_TASK = 100_000
+#: This is added to a level that was found by comparing two columns crosswise.
+_CROSSWISE = 16
+
+
+class Searched(NamedTuple):
+    """What the first search finds."""
+
+    keys: np.ndarray
+    #: A few random records, and the set of pairs from a far wider search around them.
+    audited: np.ndarray
+    wider: np.ndarray
+
+
+class Compared(NamedTuple):
+    """A set of pairs with their patterns."""
+
+    keys: np.ndarray
+    #: The distinct patterns, `[columns, patterns]`, with `_CROSSWISE` added to some levels.
+    marked_levels: np.ndarray
+    of_pair: np.ndarray
+
+    @classmethod
+    def each(cls, keys: np.ndarray, patterns: Patterns) -> "Compared":
+        """A few pairs in any order, each with a pattern of its own."""
+        return cls(keys, _marked(patterns), np.arange(keys.size))
+
+    @property
+    def patterns(self) -> Distinct:
+        """Without the marks, some of these may be equal."""
+        return Distinct(self.marked_levels % _CROSSWISE, self.of_pair)
+
+    def with_more(self, other: "Compared") -> "Compared":
+        """The union with a set that has no pair in common with this one."""
+        both = Distinct.joined([Distinct(x.marked_levels, x.of_pair) for x in (self, other)])
+        own, added = np.split(both.of_pair, [self.keys.size])
+        places = np.searchsorted(self.keys, other.keys)
+        keys = np.insert(self.keys, places, other.keys)
+        return Compared(keys, both.levels, np.insert(own, places, added))
+
+
+#: From the candidates so far, the set of their strong links.
+Judge: TypeAlias = Callable[[Compared], np.ndarray]
 
 
 class Candidates:
-    """The candidate `pairs` and their `patterns`. No run's seed affects them."""
+    """Finds and compares the pairs of one table."""
 
-    def __init__(self, columns: list[CodedColumn], rules: Rules) -> None:
-        self._rules = rules
-        self._rng = np.random.default_rng(0)
-        self._records = np.arange(columns[0].codes.size)
-        self._vectors = neighbours.record_vectors(columns)
-        self.space = PairSpace(self._records.size, rules)
-        self._num_neighbours = int(
-            np.clip(_FIRST_PAIRS // self._records.size, _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS)
-        )
-        self.pairs = self._first_pairs(columns)
-        lists = self.space.lists
-        if lists is not None and any(column.kind == "text" for column in columns):
-            self.comparer = patterns.Comparer(columns, Rivals(self._vectors, lists, self.pairs))
-        else:
-            self.comparer = patterns.Comparer(columns)
-        self.patterns = self.comparer.compare(self.pairs)
-        self._sample, self.num_allowed = self.space.random(self._rng, _RANDOM_PAIRS)
-        self._sample_levels = self.comparer.compare(self._sample).levels
-        self.limit = max(MOST_PAIRS, MOST_PAIRS_PER_RECORD * self._records.size)
-        self.reached_limit = False
-        self._grow()
+    def __init__(
+        self, columns: list[CodedColumn], rules: Rules, engine: Engine, clock: Clock
+    ) -> None:
+        self.columns, self.rules, self.engine, self._clock = columns, rules, engine, clock
+        self.space = PairSpace(columns[0].codes.size, rules)
+        self.limit = max(MOST_PAIRS, MOST_PAIRS_PER_RECORD * self.space.num_records)
+        self.comparer = Comparer(columns)
+        self._has_text = any(column.kind == "text" for column in columns)
+        suits_sorting = len(columns) > _FEW_COLUMNS and not self._has_text
+        most = _MOST_FOR_NEAREST if suits_sorting else _MOST_FOR_NEAREST_IN_TEXT
+        self._is_large = self.space.num_records > most
 
-    def learner(self, answers: Answers) -> Learner:
-        """A learner at its first guess, for the candidates as they stand."""
-        is_other = self.space.positions(self._sample, self.pairs) < 0
-        census = Census.of(self.patterns.levels, self._sample_levels[:, is_other], self.num_allowed)
-        columns = self.comparer.columns
-        positions = np.arange(len(self.comparer.names))
-        naming = np.isin(positions, naming_columns(columns))
-        categories = [i for i, column in enumerate(columns) if column.kind == "category"]
-        is_category = np.isin(positions, categories)
-        return Learner(census, self._records.size, naming, is_category, answers)
+    @cached_property
+    def _nearest(self) -> NearestSearch:
+        return NearestSearch(self.columns, self.space, self.engine)
 
-    def partners_of_partners(self, log_odds: np.ndarray) -> np.ndarray:
-        """Pairs of records that share a partner, given each candidate's log odds of being a match.
+    def search(self, wanted: np.ndarray) -> Searched:
+        """The first pairs of the `wanted` records, and all known pairs."""
+        audited = np.random.default_rng(0).permutation(wanted)[:_AUDITED_RECORDS]
+        with self._clock.timing("sketching"):
+            search = (
+                SortedSearch(self.columns, self.space, self.engine)
+                if self._is_large
+                else self._nearest
+            )
+        with self._clock.timing("searching"):
+            found, wider = search.first_pairs(wanted, audited)
+        known = [self.space.set_of(self.rules.get(name, NO_PAIRS)) for name in KNOWN_PAIRS]
+        return Searched(union([found, *known]), audited, wider)
 
-        Only a sample of the links is followed from a record that has many. The result may list a
-        pair in both orders, and a record with itself.
-        """
-        strong = self.pairs[log_odds > _STRONG]
-        record, partner = np.concatenate([strong, strong[:, ::-1]]).T
-        num_links = np.bincount(record, minlength=self._records.size)
-        chance = np.minimum(_LINKS_FOLLOWED / num_links[record], 1)
-        # An entity of many thousands of records would otherwise fill the memory with its pairs.
-        num_paths = max(float(chance @ num_links[partner]), 1)
-        chance *= min(_PATHS_PER_PAIR * self.limit / num_paths, 1)
-        followed = np.random.default_rng(0).random(record.size) < chance
-        shape = (self._records.size, self._records.size)
-        links = sparse.csr_array((np.ones(record.size, bool), (record, partner)), shape=shape)
-        ends = record[followed], partner[followed]
-        some_links = sparse.csr_array((np.ones(followed.sum(), bool), ends), shape=shape)
-        return np.column_stack((some_links @ links).nonzero())
+    @property
+    def has_rivals(self) -> bool:
+        """Whether a pair's pattern also says how it compares with its records' other pairs."""
+        return self._has_text and self.space.lists is not None and not self._is_large
 
-    def missed_share(self, learner: Learner, kept: np.ndarray) -> float:
-        """The share of matches outside the pairs `kept`, by a far wider search from some records.
+    def meet_rivals(self, keys: np.ndarray) -> None:
+        """Name the pairs that every pair is compared with, if the table has rivals."""
+        if self.has_rivals:
+            assert self.space.lists is not None
+            rivals = Rivals(self._nearest.vectors, self.space.lists, as_pairs(keys))
+            self.comparer = Comparer(self.columns, rivals)
 
-        It trusts the laws, so it cannot count matches that look nothing alike.
-        """
-        audited = np.random.default_rng(0).permutation(self._records)[:_AUDITED_RECORDS]
-        own = self.pairs[np.isin(self.pairs, audited).any(axis=1)]
-        wider = self.space.new(np.concatenate([own, self._nearest(audited, _AUDITED_NEIGHBOURS)]))
-        distinct = Distinct.among(self.comparer.compare(wider).levels)
-        log_odds = learner.evidence_of(distinct) + learner.laws.log_prior_odds
-        chance = expit(log_odds)[distinct.of_pair]
-        is_missed = self.space.positions(wider, kept) < 0
-        return float(chance[is_missed].sum() / max(chance.sum(), 1))
+    def compare(self, keys: np.ndarray) -> Compared:
+        comparer = self.comparer
+        tasks = (comparer.batch(as_pairs(keys[x])) for x in batches(keys.size, _PAIRS_PER_TASK))
+        with self._clock.timing("indexing values"):
+            graders = comparer.graders
+        with self._clock.timing("comparing"):
+            marked = Distinct.joined(list(self.engine.map(_marked_patterns, graders, tasks)))
+        return Compared(keys, marked.levels, marked.of_pair)
 
-    def _first_pairs(self, columns: list[CodedColumn]) -> np.ndarray:
-        found = [self._nearest(self._records, self._num_neighbours)]
-        for _ in range(min(_SORTS_PER_COLUMN * len(columns), _MOST_SORTS)):
-            found.append(neighbours.sorted_neighbours(columns, self._rng, _SORT_WINDOW))
-        found += [self._rules.get(name, NO_PAIRS) for name in KNOWN_PAIRS]
-        return self.space.new(np.concatenate(found))
-
-    def _nearest(self, queries: np.ndarray, count: int) -> np.ndarray:
-        lists = self.space.lists
-        if lists is None:
-            return neighbours.nearest(self._vectors, queries, self._records, count)
-        found = [NO_PAIRS]
-        for source in np.unique(lists):
-            others, own = queries[lists[queries] != source], self._records[lists == source]
-            found.append(neighbours.nearest(self._vectors, others, own, count))
-        return np.concatenate(found)
-
-    def _grow(self) -> None:
+    def grow(self, compared: Compared, judge: Judge) -> Compared:
         """Search further around the records that have many strong links, until little is new."""
-        count = self._num_neighbours
+        num_records = self.space.num_records
+        count = first_count(num_records)
         for _ in range(_GROWTH_ROUNDS):
-            learner = self.learner(self.answers())
-            learner.learn_from_pairs(_STEPS_TO_GROW)
-            log_odds = learner.log_odds
-            strong = self.pairs[log_odds > _STRONG]
-            num_links = np.bincount(strong.ravel(), minlength=self._records.size)
-            crowded = np.flatnonzero(num_links > count / 2)
-            room = self.limit - len(self.pairs)
-            count *= _FURTHER
-            found = [self.partners_of_partners(log_odds)]
-            if crowded.size:
-                affordable = max(min(count, self.limit // crowded.size), 1)
-                found.append(self._nearest(crowded, affordable))
-            new = self.space.new(np.concatenate(found), self.pairs)
-            self.reached_limit = len(new) > room
-            new = new[: max(room, 0)]
-            self.pairs = np.concatenate([self.pairs, new])
-            self.patterns = patterns.joined(self.patterns, self.comparer.compare(new))
-            if self.reached_limit or len(new) <= _NEGLIGIBLE_GROWTH * len(self.pairs):
-                return
+            strong = as_pairs(judge(compared))
+            found = self.with_common_partner(strong)
+            # Each pass of a sorted search gives a large entity other pairs, which is enough.
+            if not self._is_large:
+                num_links = np.bincount(strong.ravel(), minlength=num_records)
+                crowded = np.flatnonzero(num_links > count / 2)
+                count *= _FURTHER
+                affordable = max(min(count, self.limit // max(crowded.size, 1)), 1)
+                with self._clock.timing("searching"):
+                    found = union([found, self._nearest.further(crowded, affordable)])
+            new = found[find(found, compared.keys) < 0]
+            room = max(self.limit - compared.keys.size, 0)
+            compared = compared.with_more(self.compare(new[:room]))
+            if new.size >= room or new.size <= _NEGLIGIBLE_GROWTH * compared.keys.size:
+                break
+        return compared
 
-    def answers(self) -> Answers:
-        """The known pairs among the candidates."""
-        matches, non_matches = (self._rules.get(name, NO_PAIRS) for name in KNOWN_PAIRS)
-        positions = self.space.positions(np.concatenate([matches, non_matches]), self.pairs)
-        is_match = np.arange(positions.size) < len(matches)
-        is_open = positions >= 0  # the others are settled by a source or a blocking column
-        return Answers(positions[is_open], is_match[is_open])
+    def with_common_partner(self, strong: np.ndarray) -> np.ndarray:
+        """The set of pairs of records that share a partner, given the strong links."""
+        found = partners_of_partners(strong, self.space.num_records, self.limit, self.engine)
+        return self.space.allowed(found)
+
+
+def _marked_patterns(graders: Graders, batch: Batch) -> Distinct:
+    return Distinct.among(_marked(graders.patterns(batch)))
+
+
+def _marked(patterns: Patterns) -> np.ndarray:
+    return patterns.levels + np.int8(_CROSSWISE) * patterns.swapped

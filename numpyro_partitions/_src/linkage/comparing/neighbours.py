@@ -1,4 +1,4 @@
-"""Each record's nearest records, found in time that grows in proportion to their number.
+"""Each record's nearest records, in a table whose index of tokens fits in one process.
 
 A record is a sparse vector over *tokens*: whole values, and *letter groups*, which are runs of
 three characters. The search is approximate, as it follows only each record's rarest tokens.
@@ -10,9 +10,68 @@ from sparse_dot_topn import sp_matmul_topn
 
 from numpyro_partitions._src.linkage.comparing import spelling
 from numpyro_partitions._src.linkage.comparing.columns import CodedColumn
+from numpyro_partitions._src.linkage.comparing.pair_space import NO_PAIRS, PairSpace, batches
+from numpyro_partitions._src.linkage.engines.local import Engine
 
+#: The first search aims at this many pairs in all. Each record gets an equal number of neighbours,
+#: within the two limits below.
+_FIRST_PAIRS = 200_000
+_FEWEST_NEIGHBOURS = 20
+_MOST_NEIGHBOURS = 60
+_AUDITED_NEIGHBOURS = 200
+_SORTS_PER_COLUMN = 2
+_MOST_SORTS = 12
+_SORT_WINDOW = 2
+_QUERIES_AT_ONCE = 5000
 #: A search visits at most this many records, those that share the rarest tokens with the query.
 _VISITS = 10_000
+
+
+def first_count(num_records: int) -> int:
+    """How many neighbours each record gets at first."""
+    return int(np.clip(_FIRST_PAIRS // num_records, _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS))
+
+
+class NearestSearch:
+    def __init__(self, columns: list[CodedColumn], space: PairSpace, engine: Engine) -> None:
+        self._columns, self._space, self._engine = columns, space, engine
+        self.vectors = record_vectors(columns)
+
+    def first_pairs(self, wanted: np.ndarray, audited: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The set of pairs for the `wanted` records, and a far wider one for the `audited`."""
+        rng = np.random.default_rng(0)
+        found = [self._nearest(wanted, first_count(self._space.num_records))]
+        for _ in range(min(_SORTS_PER_COLUMN * len(self._columns), _MOST_SORTS)):
+            pairs = sorted_neighbours(self._columns, rng, _SORT_WINDOW)
+            found.append(pairs[np.isin(pairs, wanted).any(axis=1)])
+        return self._space.set_of(np.concatenate(found)), self.further(audited, _AUDITED_NEIGHBOURS)
+
+    def further(self, crowded: np.ndarray, count: int) -> np.ndarray:
+        """The set of pairs of these records with their `count` nearest."""
+        return self._space.set_of(self._nearest(crowded, count))
+
+    def _nearest(self, queries: np.ndarray, count: int) -> np.ndarray:
+        lists = self._space.lists
+        if lists is None:
+            return self._nearest_among(np.arange(self._space.num_records), queries, count)
+        found = []
+        for source in np.unique(lists):
+            own = np.flatnonzero(lists == source)
+            found.append(self._nearest_among(own, queries[lists[queries] != source], count))
+        return np.concatenate(found)
+
+    def _nearest_among(self, among: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
+        if not queries.size:
+            return NO_PAIRS
+        by_token = sparse.csr_array(self.vectors[among].T)
+        parts = [queries[batch] for batch in batches(queries.size, _QUERIES_AT_ONCE)]
+        tasks = ((self.vectors[part], count) for part in parts)
+        found = self._engine.map(_top_products, by_token, tasks)
+        pairs = [
+            np.column_stack([part[top.row], among[top.col]])
+            for part, top in zip(parts, found, strict=True)
+        ]
+        return np.concatenate(pairs)
 
 
 def record_vectors(columns: list[CodedColumn]) -> sparse.csr_array:
@@ -44,15 +103,14 @@ def _value_vectors(column: CodedColumn) -> sparse.csr_array:
     return sparse.csr_array((np.sqrt(surprise).astype(np.float32), (rows, codes)), shape=shape)
 
 
-def nearest(
-    vectors: sparse.csr_array, queries: np.ndarray, among: np.ndarray, count: int
-) -> np.ndarray:
-    """Pairs of each record in `queries` with up to `count` of its nearest in `among`."""
-    by_token = sparse.csr_array(vectors[among].T)
-    rare_tokens = _rarest_tokens(vectors[queries], np.diff(by_token.indptr))
+def _top_products(
+    by_token: sparse.csr_array, task: tuple[sparse.csr_array, int]
+) -> sparse.coo_matrix:
+    """For each of some vectors, its highest products with the searched records."""
+    vectors, count = task
+    rare_tokens = _rarest_tokens(vectors, np.diff(by_token.indptr))
     found = sp_matmul_topn(sparse.csr_matrix(rare_tokens), sparse.csr_matrix(by_token), count)
-    found = found.tocoo()
-    return np.column_stack([queries[found.row], among[found.col]])
+    return found.tocoo()
 
 
 def _rarest_tokens(vectors: sparse.csr_array, holders: np.ndarray) -> sparse.csr_array:

@@ -1,5 +1,6 @@
 """A pair's pattern: the level at which its two records agree in each column."""
 
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -31,18 +32,36 @@ class Patterns(NamedTuple):
     swapped: np.ndarray
 
 
-def joined(first: Patterns, second: Patterns) -> Patterns:
-    """The patterns of two sets of pairs, one after the other."""
-    levels = np.hstack([first.levels, second.levels])
-    return Patterns(levels, np.hstack([first.swapped, second.swapped]))
-
-
 class _Swap(NamedTuple):
     """Two columns that share some values, with both coded in one list of values."""
 
     positions: tuple[int, int]
-    codes: np.ndarray  # [2, records]
+    #: For each of the two columns, the place in that list of each of its codes, and then -1.
+    recoded: tuple[np.ndarray, np.ndarray]
     comparison: Grader
+
+
+class Graders(NamedTuple):
+    """All that comparing needs but the records. It holds the columns' distinct values."""
+
+    by_column: list[Grader]
+    swaps: list[_Swap]
+
+    def patterns(self, batch: "Batch") -> Patterns:
+        rows = list(map(_levels, self.by_column, batch.first, batch.second))
+        levels = np.stack([*rows, *batch.other_levels])
+        patterns = Patterns(levels, np.zeros(levels.shape, bool))
+        for swap in self.swaps:
+            _try_crosswise(swap, batch, patterns)
+        return patterns
+
+
+class Batch(NamedTuple):
+    """Pairs to compare, as the codes `[columns, pairs]` of their two records."""
+
+    first: np.ndarray
+    second: np.ndarray
+    other_levels: list[np.ndarray]  # those that belong to no column
 
 
 class Comparer:
@@ -57,29 +76,32 @@ class Comparer:
         self.names = [column.name for column in columns]
         if contest:
             self.names.append(rivals.NAME)
+
+    @cached_property
+    def graders(self) -> Graders:
+        columns = self.columns
         worded = [i for i, column in enumerate(columns) if column.kind in ("name", "text")]
         swaps = (_find_swap(columns, a, b) for a, b in combinations(worded, 2))
-        self._swaps = [swap for swap in swaps if swap is not None]
+        by_column = [column.comparison for column in columns]
+        return Graders(by_column, [swap for swap in swaps if swap is not None])
+
+    def batch(self, pairs: np.ndarray) -> Batch:
+        first, second = (self._codes.take(records, axis=0).T for records in pairs.T)
+        return Batch(first, second, [self._contest.levels(pairs)] if self._contest else [])
 
     def compare(self, pairs: np.ndarray) -> Patterns:
-        first, second = pairs.T
-        rows = [
-            _levels(column.comparison, column.codes[first], column.codes[second])
-            for column in self.columns
-        ]
-        if self._contest:
-            rows.append(self._contest.levels(pairs))
-        levels = np.stack(rows)
-        patterns = Patterns(levels, np.zeros(levels.shape, bool))
-        for swap in self._swaps:
-            _try_crosswise(swap, pairs, patterns)
-        return patterns
+        return self.graders.patterns(self.batch(pairs))
 
     def level_name(self, position: int, level: int) -> str:
         if position == len(self.columns):
             return rivals.LEVEL_NAMES[level]
         fixed = {EQUAL: "equal", MISSING: "missing"}
         return fixed.get(level) or self.columns[position].comparison.level_names[level]
+
+    @cached_property
+    def _codes(self) -> np.ndarray:
+        """`[records, columns]`, so that one read from memory fetches a whole record."""
+        return np.column_stack([column.codes for column in self.columns])
 
 
 def _levels(comparison: Grader, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -104,15 +126,18 @@ def _find_swap(columns: list[CodedColumn], a: int, b: int) -> _Swap | None:
     if set(one.texts).isdisjoint(other.texts):
         return None
     joint, texts = pd.factorize(np.array(one.texts + other.texts, object))
-    codes_of_one = np.append(joint[: len(one.texts)], -1)[one.codes]
-    codes_of_other = np.append(joint[len(one.texts) :], -1)[other.codes]
-    return _Swap((a, b), np.stack([codes_of_one, codes_of_other]), Name(list(texts)))
+    parts = np.split(joint.astype(np.int32), [len(one.texts)])
+    of_one, of_other = (np.append(part, np.int32(-1)) for part in parts)
+    return _Swap((a, b), (of_one, of_other), Name(list(texts)))
 
 
-def _try_crosswise(swap: _Swap, pairs: np.ndarray, patterns: Patterns) -> None:
+def _try_crosswise(swap: _Swap, batch: Batch, patterns: Patterns) -> None:
     """Where a value stands in the other column, take the crosswise levels if they are higher."""
-    own = swap.codes[:, pairs[:, 0]]
-    crossed = swap.codes[::-1, pairs[:, 1]]
+
+    def recoded(codes: np.ndarray) -> np.ndarray:
+        return np.stack([swap.recoded[side][codes[swap.positions[side]]] for side in (0, 1)])
+
+    own, crossed = recoded(batch.first), recoded(batch.second)[::-1]
     suspects = np.flatnonzero(np.any((own == crossed) & (own >= 0), axis=0))
     cells = np.ix_(np.array(swap.positions), suspects)
     straight = patterns.levels[cells]

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.linkage.data.conflicts import find_conflicts
 from numpyro_partitions._src.linkage.data.stacking import Table
+from numpyro_partitions._src.linkage.summary.numbering import EarlierNumbers
 from numpyro_partitions._src.tables.columns import numeric_columns, require_columns
 from numpyro_partitions._src.tables.records import encode_records
 from numpyro_partitions._src.tables.table import as_frame
@@ -21,6 +22,7 @@ ENDS = ["first", "second"]
 ADDED_COLUMNS = ("cluster", "confidence")
 
 _NOT_FOUND = -1
+_LARGEST_NUMBER = 2**53  # beyond it, a float would round
 #: There is a warning if less than this share of an earlier result's rows are recognised.
 _USUALLY_FOUND = 0.8
 
@@ -107,7 +109,19 @@ def read_clusters(
     :param earlier: a path or a frame with a `cluster` column.
     :param ignore: columns whose cells may have changed.
     """
-    clusters = _earlier_clusters(as_frame(earlier, text=True), as_frame(table, text=True), ignore)
+    earlier = as_frame(earlier, text=True)
+    rows = earlier_rows(earlier, as_frame(table, text=True), ignore)
+    return obeying_rules(clusters_in(earlier, rows), source, blocks, matches, non_matches)
+
+
+def obeying_rules(
+    clusters: np.ndarray,
+    source: ArrayInput | None = None,
+    blocks: ArrayInput | None = None,
+    matches: ArrayInput | None = None,
+    non_matches: ArrayInput | None = None,
+) -> np.ndarray:
+    """Labels with known matches joined, and with any cluster that breaks a rule taken apart."""
     matches, non_matches = _as_pairs(matches), _as_pairs(non_matches)
     labels = _joined(clusters, matches)
     n = labels.size
@@ -136,10 +150,8 @@ def _as_codes(values: ArrayInput | None, n: int) -> np.ndarray:
     return codes
 
 
-def _earlier_clusters(
-    earlier: pd.DataFrame, table: pd.DataFrame, ignore: Collection[str]
-) -> np.ndarray:
-    """Each row's cluster in `earlier`, or -1."""
+def earlier_rows(earlier: pd.DataFrame, table: pd.DataFrame, ignore: Collection[str]) -> np.ndarray:
+    """Each row's position in `earlier`, or -1."""
     require_columns(earlier, "cluster")
     shared = [name for name in table if name in earlier and name not in ADDED_COLUMNS]
     if not shared:
@@ -148,8 +160,7 @@ def _earlier_clusters(
         )
     steady = [name for name in shared if name not in ignore]
     of_table, of_earlier = _content_codes(table, earlier, steady or shared)
-    # Equal rows are paired off in order.
-    earlier_row = _with_occurrence(of_earlier).get_indexer(_with_occurrence(of_table))
+    earlier_row = same_rows(of_table, of_earlier)
 
     num_found = np.sum(earlier_row != _NOT_FOUND)
     cure = "Ignore any column whose cells have changed."
@@ -163,7 +174,28 @@ def _earlier_clusters(
             f"whose other rows start alone. {cure}",
             stacklevel=3,
         )
-    return _take_found(encode_records(earlier, "cluster").codes[:, 0], earlier_row)
+    return earlier_row
+
+
+def clusters_in(earlier: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+    """Codes for the clusters of these rows of an earlier result, and -1 for a row that is -1."""
+    return _take_found(encode_records(earlier, "cluster").codes[:, 0], rows)
+
+
+def numbers_in(earlier: pd.DataFrame, rows: np.ndarray) -> EarlierNumbers | None:
+    """The clusters' own numbers, or None if they have names instead."""
+    numbers = pd.to_numeric(earlier["cluster"].dropna(), errors="coerce").to_numpy(float)
+    is_number = (numbers >= 0) & (numbers < _LARGEST_NUMBER) & (numbers == np.floor(numbers))
+    if not is_number.all():
+        return None
+    of_row = np.full(len(earlier), _NOT_FOUND)
+    of_row[earlier["cluster"].notna().to_numpy()] = numbers
+    return EarlierNumbers(_take_found(of_row, rows), int(of_row.max()) + 1)
+
+
+def same_rows(codes: pd.Series, earlier_codes: pd.Series) -> np.ndarray:
+    """Each code's position among the earlier ones, or -1. Equal codes are paired off in order."""
+    return _with_occurrence(earlier_codes).get_indexer(_with_occurrence(codes))
 
 
 def _with_occurrence(codes: pd.Series) -> pd.MultiIndex:
@@ -190,8 +222,8 @@ def _content_codes(
 ) -> tuple[pd.Series, pd.Series]:
     """A number for each row of both tables, equal for rows that agree in these columns."""
     both = pd.concat([table[columns], other[columns]], ignore_index=True)
-    _, code_of_row = np.unique(encode_records(both).codes, axis=0, return_inverse=True)
-    codes = pd.Series(code_of_row.ravel())
+    by_column = pd.DataFrame(encode_records(both).codes)
+    codes = by_column.groupby(list(by_column)).ngroup()
     return codes[: len(table)], codes[len(table) :]
 
 

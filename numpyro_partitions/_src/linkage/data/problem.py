@@ -2,24 +2,29 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
+import zipfile
 
 import numpy as np
 import pandas as pd
 
+from numpyro_partitions._src.linkage.data import links
 from numpyro_partitions._src.linkage.data.known_pairs import Known, read_known_pairs
-from numpyro_partitions._src.linkage.data.links import ADDED_COLUMNS, read_clusters
 from numpyro_partitions._src.linkage.data.placeholders import placeholder_notes
 from numpyro_partitions._src.linkage.data.stacking import (
     Stack,
     Table,
     find_name,
+    paths_among,
     read_text,
     require_common_column,
     stack_tables,
 )
 from numpyro_partitions._src.linkage.options import ComparisonChoice, Reading, Roles
+from numpyro_partitions._src.linkage.summary.numbering import EarlierNumbers
 from numpyro_partitions._src.tables.records import encode_records
 
 
@@ -44,6 +49,8 @@ class Problem:
     truth: np.ndarray | None  # -1 where it is unknown
     notes: list[str]
     has_answers: bool = False  # whether some known pairs are answers to a review
+    earlier_numbers: EarlierNumbers | None = None  # of the entities of `start`
+    earlier_run: Path | None = None  # a checkpoint to add to, in place of `start`
 
     @property
     def compared(self) -> pd.DataFrame:
@@ -75,9 +82,13 @@ def read_problem(tables: Sequence[Table], reading: Reading, roles: Roles, known:
     if stack.file_column is not None:
         changeable.append(stack.file_column)
     rules = _column_rules(stack, roles) | read_known_pairs(known, table, changeable)
-    start = None
-    if known.start is not None:
-        start = read_clusters(read_text(known.start), table, ignore=changeable, **rules)
+    start, earlier_numbers = None, None
+    earlier_run = next(filter(is_checkpoint, paths_among([known.start])), None)
+    if known.start is not None and earlier_run is None:
+        earlier = read_text(known.start)
+        rows = links.earlier_rows(earlier, table, changeable)
+        start = links.obeying_rules(links.clusters_in(earlier, rows), **rules)
+        earlier_numbers = links.numbers_in(earlier, rows)
     return Problem(
         table=table,
         table_names=list(stack.columns_of),
@@ -88,11 +99,22 @@ def read_problem(tables: Sequence[Table], reading: Reading, roles: Roles, known:
         truth=_read_truth(table, roles),
         notes=stack.notes,
         has_answers=bool(known.answers),
+        earlier_numbers=earlier_numbers,
+        earlier_run=earlier_run,
     )
 
 
+def is_checkpoint(path: Path) -> bool:
+    """A workbook is a zip archive too, but holds no arrays."""
+    if not (path.is_file() and zipfile.is_zipfile(path)):
+        return False
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return "header.npy" in archive.namelist()
+    return False
+
+
 def _check_added_columns(table: pd.DataFrame) -> None:
-    if taken := [name for name in ADDED_COLUMNS if name in table]:
+    if taken := [name for name in links.ADDED_COLUMNS if name in table]:
         raise ValueError(
             f"The table has a column {taken[0]!r}, which the result would add. Rename or remove "
             "it. To build on an earlier result, give that with the `start` option."

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from numpyro_partitions._src.linkage.comparing.census import Census, Distinct
+from numpyro_partitions._src.linkage.comparing.census import Census
 from numpyro_partitions._src.linkage.learning import lessons
 from numpyro_partitions._src.linkage.learning.first_guess import can_start_as_match, first_laws
 from numpyro_partitions._src.linkage.learning.fitting import Fitter
@@ -21,15 +21,19 @@ from numpyro_partitions._src.linkage.learning.laws import Laws, Verdict
 class Answers(NamedTuple):
     """The candidates that the user has settled."""
 
-    positions: np.ndarray
+    #: Where each one's pattern stands in the census.
+    patterns: np.ndarray
     is_match: np.ndarray
     #: What competing links, supporting links and rare values add to each answered pair's log odds,
-    #: beyond its pattern. If this is None, the answers settle only their own pairs.
-    context: np.ndarray | None = None
+    #: beyond its pattern. If this is empty, the answers settle only their own pairs.
+    context: np.ndarray
 
 
 class Learner:
-    """Holds the current laws. Each renewal is one step of expectation-maximisation (EM)."""
+    """Holds the current laws. Each renewal is one step of expectation-maximisation (EM).
+
+    :param laws: those to start from, in place of a first guess.
+    """
 
     def __init__(
         self,
@@ -38,51 +42,41 @@ class Learner:
         naming: np.ndarray,
         is_category: np.ndarray,
         answers: Answers,
+        laws: Laws | None = None,
     ) -> None:
         self.census, self.answers = census, answers
         self._fitter = Fitter(census, naming, is_category)
-        self.adopt(first_laws(census, self._fitter, num_records))
+        self.adopt(laws or first_laws(census, self._fitter, num_records))
 
     def adopt(self, laws: Laws) -> None:
         self.laws = laws
         self._verdict = Verdict(laws, self.census.patterns)
-        #: The evidence of each pattern of the census.
-        self.evidence = self._verdict.evidence
-        if self.answers.context is not None:
-            answered = self.census.of_candidate[self.answers.positions]
-            log_odds = self.evidence[answered] + laws.log_prior_odds + self.answers.context
-            self._lesson = lessons.learn(self._features[answered], log_odds, self.answers.is_match)
-            self.evidence = self.evidence + self._features @ self._lesson
-
-    def evidence_of(self, patterns: Distinct) -> np.ndarray:
-        """The evidence of any patterns."""
-        evidence = Verdict(self.laws, patterns).evidence
-        if self.answers.context is not None:
-            return evidence + lessons.features(patterns) @ self._lesson
-        return evidence
-
-    @property
-    def log_odds(self) -> np.ndarray:
-        """The log odds that each candidate is a match, judged by its own pattern alone."""
-        return self.evidence[self.census.of_candidate] + self.laws.log_prior_odds
+        self._evidence = self._verdict.evidence
+        #: What the answers teach, as coefficients of `lessons.features`; empty if nothing.
+        self.lesson = np.zeros(0)
+        answered, is_match, context = self.answers
+        if context.size:
+            log_odds = self._evidence[answered] + laws.log_prior_odds + context
+            self.lesson = lessons.learn(self._features[answered], log_odds, is_match)
+            self._evidence = self._evidence + self._features @ self.lesson
 
     def learn_from_pairs(self, num_steps: int) -> None:
         """Treat the pairs as independent, which needs no partition."""
-        census, answers = self.census, self.answers
-        answered = census.of_candidate[answers.positions]
-        is_open = can_start_as_match(census.patterns) | (answers.context is not None)
+        census = self.census
+        answered, is_match, context = self.answers
+        is_open = can_start_as_match(census.patterns) | (context.size > 0)
         for _ in range(num_steps):
             chance = self._chance() * is_open
             matches = census.candidates * chance
-            np.add.at(matches, answered, answers.is_match - chance[answered])
+            np.add.at(matches, answered, is_match - chance[answered])
             self._renew(matches)
 
     def learn_from_links(self, linked: np.ndarray) -> None:
-        """Renew the laws, counting each candidate as a match by the share of draws linking it."""
-        self._renew(self.census.count(linked))
+        """Renew the laws, from how many pairs of each pattern of the census a draw links."""
+        self._renew(linked * self.census.stands_for)
 
     def _chance(self) -> np.ndarray:
-        return expit(self.evidence + self.laws.log_prior_odds)
+        return expit(self._evidence + self.laws.log_prior_odds)
 
     def _renew(self, matches: np.ndarray) -> None:
         census = self.census

@@ -11,121 +11,102 @@ plausibly match are *listed*, with a weight of their own.
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from numpyro_partitions._src.linkage.comparing.candidates import Candidates
 from numpyro_partitions._src.linkage.comparing.census import Distinct
-from numpyro_partitions._src.linkage.comparing.columns import CodedColumn
-from numpyro_partitions._src.linkage.comparing.patterns import EQUAL, Patterns
-from numpyro_partitions._src.linkage.learning.rounds import Learner
+from numpyro_partitions._src.linkage.comparing.pair_space import as_pairs, batches
+from numpyro_partitions._src.linkage.learning import lessons
+from numpyro_partitions._src.linkage.learning.laws import Laws, Verdict
 
 #: The weight of a pair that is not listed, and the least of one that is.
 OTHER = -6.0
 #: See `PairEvidence`. It begins to matter in entities of about a hundred records.
 DAMPING = 0.01
-#: A candidate is listed if its weight is less than this far below the threshold.
-_WORTH_LISTING = 8.0
 #: The threshold is set as if there were at least this many matches for each record.
 _FEWEST_MATCHES = 0.1
-#: Rare values come together, as a rare street does with a rare postcode, so each counts in part.
-_RARITY_COUNTS = 0.4
 #: A pair with a common partner passes the threshold with only this share of the evidence that an
 #: average match would show in the same columns.
 _SHARE_TO_SHOW = 1 / 4
+_PATTERNS_AT_ONCE = 50_000
 
 
-class Parts(NamedTuple):
-    """The parts of some pairs' weights."""
+class Listing(NamedTuple):
+    """A set of pairs, with all that their weights depend on but the laws."""
 
-    pattern: np.ndarray
-    #: The correction for each shared value, as `[columns, pairs]`.
+    keys: np.ndarray
+    #: The distinct patterns, `[columns, patterns]`, and the position of each pair's among them.
+    levels: np.ndarray
+    of_pair: np.ndarray
+    #: The correction for the values that the two records share.
     rarity: np.ndarray
-    common_partner: np.ndarray
+    has_common_partner: np.ndarray
 
     @property
-    def total(self) -> np.ndarray:
-        return np.maximum(self.pattern + self.rarity.sum(axis=0) + self.common_partner, OTHER)
+    def pairs(self) -> np.ndarray:
+        return as_pairs(self.keys)
+
+    @property
+    def patterns(self) -> Distinct:
+        return Distinct(self.levels, self.of_pair)
+
+    def of(self, pairs: np.ndarray) -> "Listing":
+        """Some of the pairs, by their positions or by a mask."""
+        patterns = self.patterns.of(pairs)
+        corrections = self.rarity[pairs], self.has_common_partner[pairs]
+        return Listing(self.keys[pairs], patterns.levels, patterns.of_pair, *corrections)
+
+    @classmethod
+    def joined(cls, parts: list["Listing"]) -> "Listing":
+        """The pairs of all the parts, one after another."""
+        patterns = Distinct.joined([part.patterns for part in parts])
+        return cls(
+            np.concatenate([part.keys for part in parts]),
+            patterns.levels,
+            patterns.of_pair,
+            np.concatenate([part.rarity for part in parts]),
+            np.concatenate([part.has_common_partner for part in parts]),
+        )
 
 
-class Weigher:
-    """Chooses the `pairs` to list, and weighs them by the learner's current laws."""
+class Weigher(NamedTuple):
+    """The parameters of the weights. They take a few kilobytes, whatever the table's size."""
 
-    def __init__(self, candidates: Candidates, learner: Learner) -> None:
-        self.candidates, self.learner = candidates, learner
-        space = candidates.space
-        # That two records are from different sources is itself a little evidence.
-        self._for_sources = np.log(max(space.num_pairs, 1) / max(candidates.num_allowed, 1))
-        self.count_values(np.arange(space.num_records))
-        self._with_common_partner = space.new(candidates.partners_of_partners(learner.log_odds))
-        everything = self.parts(candidates.pairs, candidates.patterns)
-        is_listed = everything.total > max(self.threshold - _WORTH_LISTING, OTHER)
-        is_listed |= space.positions(candidates.pairs, self._with_common_partner) >= 0
-        #: The positions of the listed pairs among the candidates.
-        self.listed = np.flatnonzero(is_listed)
-        self.pairs = candidates.pairs[self.listed]
-        self._patterns = Patterns(*(part[:, self.listed] for part in candidates.patterns))
-        self._has_common_partner = space.positions(self.pairs, self._with_common_partner) >= 0
+    laws: Laws
+    #: What the user's answers teach (see `lessons.py`); empty if nothing.
+    lesson: np.ndarray
+    #: That two records are from different sources is itself this much evidence.
+    for_sources: float
+    num_records: int
 
     @property
     def threshold(self) -> float:
         """The log odds against a random pair being a match."""
-        laws = self.learner.laws
-        fewest = _FEWEST_MATCHES * self.candidates.space.num_records
-        odds = laws.class_sizes.sum() / max(float(laws.num_matches), fewest)
-        return float(np.log(max(odds, 1)) + self._for_sources)
+        fewest = _FEWEST_MATCHES * self.num_records
+        odds = self.laws.class_sizes.sum() / max(float(self.laws.num_matches), fewest)
+        return float(np.log(max(odds, 1)) + self.for_sources)
 
-    def count_values(self, labels: np.ndarray) -> None:
-        """Judge how rare a value is by the entities that have it, not by their many records."""
-        self.counted_labels = labels
-        columns = self.candidates.comparer.columns
-        self._rarities = [_rarities(column, labels) for column in columns]
+    def evidence(self, levels: np.ndarray) -> np.ndarray:
+        """The evidence of each of the patterns `[columns, patterns]`."""
+        evidence = np.empty(levels.shape[1])
+        for batch in batches(evidence.size, _PATTERNS_AT_ONCE):
+            patterns = Distinct.each(levels[:, batch])
+            evidence[batch] = Verdict(self.laws, patterns).evidence
+            if self.lesson.size:
+                evidence[batch] += lessons.features(patterns) @ self.lesson
+        return evidence
 
-    def weights(self) -> np.ndarray:
-        """The weights of the listed pairs."""
-        census = self.learner.census
-        distinct = Distinct(census.patterns.levels, census.of_candidate[self.listed])
-        evidence = self.learner.evidence
-        return self._parts(
-            self.pairs, self._patterns, distinct, evidence, self._has_common_partner
-        ).total
+    def log_odds(self, levels: np.ndarray) -> np.ndarray:
+        """The log odds that a pair is a match, judged by each of these patterns alone."""
+        return self.evidence(levels) + self.laws.log_prior_odds
 
-    def parts(self, pairs: np.ndarray, patterns: Patterns) -> Parts:
-        """The parts of any pairs' weights."""
-        distinct = Distinct.among(patterns.levels)
-        evidence = self.learner.evidence_of(distinct)
-        has_partner = self.candidates.space.positions(pairs, self._with_common_partner) >= 0
-        return self._parts(pairs, patterns, distinct, evidence, has_partner)
-
-    def _parts(
-        self,
-        pairs: np.ndarray,
-        patterns: Patterns,
-        distinct: Distinct,
-        evidence: np.ndarray,
-        has_common_partner: np.ndarray,
-    ) -> Parts:
-        rarity = np.zeros(patterns.levels.shape, np.float32)
-        for position, rarities in enumerate(self._rarities):
-            is_shared = (patterns.levels[position] == EQUAL) & ~patterns.swapped[position]
-            rarity[position] = np.where(is_shared, rarities[pairs[:, 0]], 0)
-
+    def weights(self, listing: Listing) -> np.ndarray:
         # Records with few columns in common cannot pass the threshold even if they match, and
         # would each count against the entity that holds them both.
-        laws = self.learner.laws
-        of_a_match = np.sum(laws.match * laws.by_level, axis=1) @ distinct.present
-        allowance = np.maximum(self.threshold - _SHARE_TO_SHOW * of_a_match, 0)
-        common_partner = has_common_partner * allowance[distinct.of_pair]
-        return Parts(evidence[distinct.of_pair] + self._for_sources, rarity, common_partner)
+        laws = self.laws
+        of_a_column = np.sum(laws.match * laws.by_level, axis=1)
+        of_a_match = np.sum(of_a_column[:, None] * listing.patterns.present, axis=0)
+        allowance = np.maximum(self.threshold - _SHARE_TO_SHOW * of_a_match, 0).astype(np.float32)
 
-
-def _rarities(column: CodedColumn, labels: np.ndarray) -> np.ndarray:
-    """Each record's correction for sharing its value, from how much rarer than usual it is."""
-    present = column.codes >= 0
-    num_values = len(column.cells)
-    # Each entity counts once for each value that it has.
-    holdings = pd.unique(labels[present].astype(np.int64) * num_values + column.codes[present])
-    shares = np.bincount(holdings % num_values) / holdings.size
-    rarities = np.zeros(labels.size, np.float32)
-    usual_share = shares @ shares
-    rarities[present] = _RARITY_COUNTS * np.log(usual_share / shares[column.codes[present]])
-    return rarities
+        evidence = (self.evidence(listing.levels) + self.for_sources).astype(np.float32)
+        weights = evidence[listing.of_pair] + listing.rarity
+        weights += listing.has_common_partner * allowance[listing.of_pair]
+        return np.maximum(weights, np.float32(OTHER))

@@ -14,6 +14,8 @@ from numpyro_partitions._src.runs.convergence import as_chains, disputed_pairs
 from numpyro_partitions._src.runs.running import LongRun
 
 MAX_R_HAT = 1.05
+#: The limit for the worst of a table's parts is looser, since it is the largest of many.
+MAX_PART_R_HAT = 1.2
 INTERVAL = (0.025, 0.975)
 _EVEN_ODDS = 0.5
 _NUM_RESTARTS = 8
@@ -27,7 +29,25 @@ class Diagnostics(NamedTuple):
     r_hat: float  #: split R-hat of that number; NaN if it never changed
     ess: float  #: its effective sample size; NaN if it never changed
     num_disputed: int  #: links that one chain nearly always makes, and another nearly never
-    chains_agree: bool  #: R-hat is not above 1.05, and no link is disputed
+    chains_agree: bool  #: R-hat is at most 1.05, `part_r_hat` at most 1.2, and no link is disputed
+    #: the highest R-hat of the number of entities in a part of a large table; otherwise NaN
+    part_r_hat: float = np.nan
+
+
+class Estimate(NamedTuple):
+    """One partition, and how far the draws bear it out."""
+
+    labels: np.ndarray  # numbered by first appearance
+    confidence: np.ndarray
+    disputed: np.ndarray  # [pairs, 2]: links that one chain nearly always makes, and another not
+    part_r_hats: np.ndarray  # of the number of entities in each part, if the table is cut in parts
+
+
+def estimate_of(run: LongRun) -> Estimate:
+    labels = estimate_labels(run)
+    # Chains that are stuck in different partitions may still count the same number of entities.
+    disputed = disputed_pairs(as_chains(run.draws))
+    return Estimate(labels, record_confidence(run, labels), disputed, np.zeros(0))
 
 
 def estimate_labels(run: LongRun) -> np.ndarray:
@@ -64,18 +84,21 @@ def record_confidence(run: LongRun, labels: np.ndarray) -> np.ndarray:
     return of_record
 
 
-def diagnose(run: LongRun) -> Diagnostics:
-    counts = run.traces["z_num_clusters"].astype(float)
+def diagnose(num_entities: np.ndarray, estimate: Estimate) -> Diagnostics:
+    """From the number of entities in each draw, `[chains, draws]`."""
+    counts = num_entities.astype(float)
     low, high = np.quantile(counts, INTERVAL, method="inverted_cdf")
-    r_hat, ess = _mixing(counts)
-    # Chains that are stuck in different partitions may still count the same number of entities.
-    num_disputed = len(disputed_pairs(as_chains(run.draws)))
-    is_unmixed = r_hat > MAX_R_HAT  # false for NaN
+    r_hat, ess = mixing(counts)
+    of_parts = estimate.part_r_hats
+    part_r_hat = float(np.fmax.reduce(of_parts)) if of_parts.size > 1 else np.nan
+    num_disputed = len(estimate.disputed)
+    is_unmixed = r_hat > MAX_R_HAT or part_r_hat > MAX_PART_R_HAT  # false for NaN
     agree = not is_unmixed and num_disputed == 0
-    return Diagnostics(float(counts.mean()), (int(low), int(high)), r_hat, ess, num_disputed, agree)
+    interval = int(low), int(high)
+    return Diagnostics(float(counts.mean()), interval, r_hat, ess, num_disputed, agree, part_r_hat)
 
 
-def _mixing(trace: np.ndarray) -> tuple[float, float]:
+def mixing(trace: np.ndarray) -> tuple[float, float]:
     """R-hat and the effective sample size. Chains stuck at different values get R-hat = inf."""
     if np.ptp(trace) == 0:
         return np.nan, np.nan

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
-from numpyro_partitions._src.linkage.learning.weights import Weigher
+from numpyro_partitions._src.linkage.comparing.pair_space import find
+from numpyro_partitions._src.linkage.learning.weights import Listing, Weigher
 
 #: The learned weights (log likelihood ratios) may be wrong, so a pair is in some doubt if its
 #: weight is within about this distance of the threshold for a link.
@@ -27,15 +28,20 @@ _CONSIDERED = 20_000
 
 
 def choose_questions(
-    weigher: Weigher, links: sparse.csr_array, settled: np.ndarray, count: int
+    listing: Listing,
+    weigher: Weigher,
+    links: sparse.csr_array,
+    settled: np.ndarray,
+    count: int,
+    has_lists: bool,
 ) -> np.ndarray:
     """Doubtful pairs that stand for many others, and that are unlike one another.
 
-    :param weigher: the candidate pairs, with their learned weights and their patterns.
     :param links: `[records, records]`, the probability that two records are one entity.
-    :param settled: the pairs that the user has already answered.
+    :param settled: the set of pairs that the user has already answered.
+    :param has_lists: whether the records come from a few lists without duplicates.
     """
-    pairs, space = weigher.pairs, weigher.candidates.space
+    pairs = listing.pairs
     if not len(pairs):
         return pairs
     first, second = pairs.T
@@ -43,15 +49,14 @@ def choose_questions(
     size = np.bincount(entity)[entity]
     doubt = _doubt(links[first, second])
     # If a record can match only one from each source, its rivals matter more than its own weight.
-    if space.lists is None:
-        by_weight = expit((weigher.weights() - weigher.threshold) / _DOUBT_IN_THE_WEIGHTS)
+    if not has_lists:
+        by_weight = expit((weigher.weights(listing) - weigher.threshold) / _DOUBT_IN_THE_WEIGHTS)
         doubt = np.maximum(doubt, _doubt(by_weight))
-    is_answered = space.positions(pairs, settled) >= 0
+    is_answered = find(listing.keys, settled) >= 0
     doubt[is_answered] = 0
 
-    census = weigher.learner.census
-    pattern = census.of_candidate[weigher.listed]
-    num_alike = census.candidates[pattern]
+    pattern = listing.of_pair
+    num_alike = listing.patterns.counts()[pattern]
     links_at_stake = np.where(entity[first] == entity[second], 1, size[first] * size[second])
     worth = np.where(doubt >= _LEAST_DOUBT, doubt**2 * np.log1p(num_alike + links_at_stake), 0)
 

@@ -13,6 +13,7 @@ from numpyro_partitions._src.linkage.data.stacking import LONE_FRAME
 from numpyro_partitions._src.linkage.fit import PairFit
 from numpyro_partitions._src.linkage.summary import charts, doubts, wording
 from numpyro_partitions._src.linkage.summary.estimate import Diagnostics
+from numpyro_partitions._src.linkage.summary.history_run import HistoryRun
 from numpyro_partitions._src.runs.running import LongRun
 from numpyro_partitions._src.tables.columns import as_text
 
@@ -24,8 +25,9 @@ _LEAST_SHOWN_SHARE = 0.001
 class Findings(NamedTuple):
     problem: Problem
     uses: Sequence[ColumnUse]
-    run: LongRun
-    labels: np.ndarray
+    run: LongRun | HistoryRun
+    labels: np.ndarray  # from 0, with no gaps
+    numbers: np.ndarray  # by label, the entity's number in the result
     confidence: np.ndarray
     diagnostics: Diagnostics
     remarks: list[str]
@@ -90,6 +92,7 @@ def render(findings: Findings, fit: PairFit | None) -> str:
         sizes=charts.size_bars(findings.labels, run.draws),
         trace=charts.trace_chart(run.traces["z_num_clusters"]),
         doubts=doubtful,
+        numbers=findings.numbers,
         fields=fields,
         max_listed_rows=_MAX_LISTED_ROWS,
     )

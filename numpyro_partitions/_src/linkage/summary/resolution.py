@@ -14,6 +14,7 @@ from numpyro_partitions._src.linkage.fit import PairFit
 from numpyro_partitions._src.linkage.options import DECIMALS, DEFAULT_REVIEW_SIZE, check_at_least
 from numpyro_partitions._src.linkage.summary import estimate, report, wording
 from numpyro_partitions._src.linkage.summary.entities import representative_values
+from numpyro_partitions._src.linkage.summary.numbering import number_entities
 from numpyro_partitions._src.posterior.distances import Scores, pairwise_scores
 
 
@@ -31,19 +32,34 @@ class Resolution:
         fit: PairFit | DistortionFit,
     ) -> None:
         self._problem, self._uses, self._codes, self._fit = problem, uses, codes, fit
-        #: Each record's entity, from 0, in an estimate chosen to minimise Binder's loss: the
-        #: expected number of pairs that are wrongly linked or wrongly kept apart.
-        self.labels: np.ndarray = estimate.estimate_labels(fit.run)
+        if isinstance(fit, DistortionFit):
+            found = estimate.estimate_of(fit.run)
+            self._numbers = number_entities(found.labels, problem.earlier_numbers)
+        else:
+            found, self._numbers = fit.estimate, fit.numbers
+        self._clusters = found.labels  # numbered with no gaps
+        #: Each record's entity, in an estimate chosen to minimise Binder's loss: the expected
+        #: number of pairs that are wrongly linked or wrongly kept apart. Entities are numbered from
+        #: 0, except that those of a `start` keep their numbers.
+        self.labels: np.ndarray = self._numbers[found.labels]
         #: For each record, the probability that its entity has exactly the records of its cluster.
-        self.confidence: np.ndarray = estimate.record_confidence(fit.run, self.labels)
-        #: Sparse `[records, records]`: the probability that two records are one entity.
-        self.links: sparse.csr_array = fit.run.links
-        #: `[chains, draws, records]`: evenly spaced draws of the partition.
-        self.draws: np.ndarray = fit.run.draws
+        self.confidence: np.ndarray = found.confidence
         #: `[chains, draws, ...]` by name: `z_num_clusters`, and other traces of the model.
         self.traces: dict[str, np.ndarray] = fit.run.traces
-        #: `num_entities`, `interval`, `r_hat`, `ess`, `num_disputed` and `chains_agree`.
-        self.diagnostics: estimate.Diagnostics = estimate.diagnose(fit.run)
+        #: The number of entities, and whether the chains agree.
+        self.diagnostics: estimate.Diagnostics = estimate.diagnose(
+            self.traces["z_num_clusters"], found
+        )
+
+    @property
+    def links(self) -> sparse.csr_array:
+        """Sparse `[records, records]`: the probability that two records are one entity."""
+        return self._fit.run.links
+
+    @property
+    def draws(self) -> np.ndarray:
+        """`[chains, draws, records]`: evenly spaced draws of the partition."""
+        return self._fit.run.draws
 
     @property
     def table(self) -> pd.DataFrame:
@@ -73,12 +89,12 @@ class Resolution:
         """
         problem, fit = self._problem, self._fit
         codes = {**self._codes, **problem.blocking_codes}
-        values = representative_values(problem.table, codes, self.labels)
+        values = representative_values(problem.table, codes, self._clusters)
         if isinstance(fit, DistortionFit):
-            values = true_values(fit.run, self.labels, fit.records, fit.fields).join(values)
-        cluster, first, size = np.unique(self.labels, return_index=True, return_counts=True)
+            values = true_values(fit.run, self._clusters, fit.records, fit.fields).join(values)
+        _, first, size = np.unique(self._clusters, return_index=True, return_counts=True)
         facts = {
-            "cluster": cluster,
+            "cluster": self._numbers,
             free_name("num_records", list(problem.table)): size,
             "confidence": self.confidence[first].round(DECIMALS),
         }
@@ -127,7 +143,8 @@ class Resolution:
             self._problem,
             self._uses,
             self._fit.run,
-            self.labels,
+            self._clusters,
+            self._numbers,
             self.confidence,
             self.diagnostics,
             self._remarks(),
@@ -150,7 +167,7 @@ class Resolution:
         fit, remarks = self._fit, []
         if not isinstance(fit, DistortionFit):
             remarks.append(wording.candidate_sentence(fit.num_candidates, fit.missed_share))
-        remarks += [*fit.notes, wording.estimate_sentence(self.labels)]
+        remarks += [*fit.notes, wording.estimate_sentence(self._clusters)]
         if self._problem.truth is not None:
             remarks += wording.truth_sentences(self.labels, self.draws, self._problem.truth)
         return remarks
@@ -159,5 +176,5 @@ class Resolution:
 def describe_outcome(result: Resolution) -> str:
     """The second half of the summary, for the command, which prints the first before sampling."""
     count = wording.count_sentence(result.diagnostics)
-    agreement = wording.agreement_sentence(result.diagnostics, len(result.draws))
+    agreement = wording.agreement_sentence(result.diagnostics, len(result.traces["z_num_clusters"]))
     return "\n".join([*result._remarks(), count, agreement])

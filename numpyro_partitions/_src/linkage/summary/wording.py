@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from numpyro_partitions._src.linkage.data.problem import ColumnUse, Problem
-from numpyro_partitions._src.linkage.summary.estimate import MAX_R_HAT, Diagnostics
+from numpyro_partitions._src.linkage.summary.estimate import MAX_PART_R_HAT, MAX_R_HAT, Diagnostics
 from numpyro_partitions._src.posterior.distances import pairwise_scores
 
 _MAX_SCORED_DRAWS = 100  # each chain is thinned to about this many draws for the scores
@@ -96,6 +96,9 @@ def agreement_sentence(diagnostics: Diagnostics, num_chains: int) -> str:
     else:
         limit = f" (above {MAX_R_HAT})" if r_hat > MAX_R_HAT else ""
         facts = f"R-hat is {r_hat:.3f}{limit} and the effective sample size {ess:,.0f}"
+    if not np.isnan(diagnostics.part_r_hat):
+        limit = f" (above {MAX_PART_R_HAT})" if diagnostics.part_r_hat > MAX_PART_R_HAT else ""
+        facts += f", with R-hat {diagnostics.part_r_hat:.3f}{limit} in the worst part of the table"
     subject = "The chains" if num_chains > 1 else "The halves of the single chain"
     if diagnostics.chains_agree:
         return f"{subject} agree: {facts}."

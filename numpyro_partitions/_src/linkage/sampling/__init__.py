@@ -1,0 +1,1 @@
+"""Drawing partitions from the pair model, one part of the table at a time."""

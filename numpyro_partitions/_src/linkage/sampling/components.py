@@ -1,0 +1,115 @@
+"""The table as components, and those packed into parts.
+
+A *component* is a set of records that listed pairs or known matches connect. In the model, an
+entity lies within one component. So given the weights of the cluster sizes, the components are
+independent, and how they are packed into *parts* has no effect on the target.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse.csgraph import connected_components
+
+from numpyro_partitions._src.linkage.comparing.pair_space import as_keys, as_pairs
+
+#: Components of up to so many records are summed exactly. Larger ones are *chained*.
+MOST_EXACT = 5
+#: The model lists no pair that would connect more records than this.
+MOST_CONNECTED = 250_000
+#: A part holds about this many records and listed pairs.
+_WORK_PER_PART = 500_000
+
+
+def components_of(pairs: np.ndarray, num_records: int) -> np.ndarray:
+    """Each record's component."""
+    shape = num_records, num_records
+    graph = sparse.csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=shape)
+    return connected_components(graph, directed=False)[1]
+
+
+def bounded_components(pairs: np.ndarray, weights: np.ndarray, num_records: int) -> np.ndarray:
+    """Each record's component, once the weakest pairs that make one too large are left out.
+
+    :param weights: infinite for a pair that must stay.
+    """
+    component = components_of(pairs, num_records)
+    is_kept = np.ones(len(pairs), bool)
+    least = np.floor(weights.min(initial=0))
+    highest = weights.max(initial=0, where=np.isfinite(weights))
+    while (sizes := np.bincount(component)).max() > MOST_CONNECTED and least <= highest:
+        least += 1
+        is_oversized = (sizes > MOST_CONNECTED)[component]
+        is_kept &= ~(is_oversized[pairs[:, 0]] & (weights < least))
+        component = components_of(pairs[is_kept], num_records)
+    if is_kept.all():
+        return component
+    return _rejoined(component, pairs[~is_kept], weights[~is_kept])
+
+
+def _rejoined(piece: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The pieces joined again along these pairs, the strongest first, wherever there is room."""
+    keys = as_keys(piece[pairs])[np.argsort(-weights, kind="stable")]
+    _, first_places = np.unique(keys, return_index=True)
+    bridges = as_pairs(keys[np.sort(first_places)])
+    sizes = np.bincount(piece).tolist()
+    joined = DisjointSet(np.unique(bridges).tolist())
+    for one, other in bridges.tolist():
+        one, other = joined[one], joined[other]
+        total = sizes[one] + sizes[other]
+        if total <= MOST_CONNECTED and joined.merge(one, other):
+            sizes[joined[one]] = total
+    root = np.arange(len(sizes))
+    root[list(joined)] = [joined[x] for x in joined]
+    return root[piece]
+
+
+class Shape(NamedTuple):
+    """The size to which a part's chained components are padded."""
+
+    num_records: int
+    num_pairs: int
+
+
+class Packing(NamedTuple):
+    #: Each record's part, or -1 for a record that is alone in its component.
+    part: np.ndarray
+    #: Parts of one shape share their compiled code.
+    shapes: list[Shape]
+    #: The number of chained records and pairs in all the parts.
+    chained_work: int
+
+
+def pack(component: np.ndarray, pairs: np.ndarray) -> Packing:
+    """Parts of nearly equal work. A component that exceeds a part's share gets one of its own."""
+    sizes = np.bincount(component)
+    num_pairs = np.bincount(component[pairs[:, 0]], minlength=sizes.size)
+    work = sizes + num_pairs
+    largest_first = np.argsort(-work, kind="stable")
+    largest_first = largest_first[sizes[largest_first] > 1]
+    large, ordinary = np.split(largest_first, [int(np.sum(work > _WORK_PER_PART))])
+
+    num_ordinary = int(np.ceil(work[ordinary].sum() / _WORK_PER_PART))
+    part = np.full(sizes.size, -1)
+    part[large] = np.arange(large.size)
+    if ordinary.size:
+        # Dealing back and forth evens out the parts better than dealing in a circle.
+        lap, place = np.divmod(np.arange(ordinary.size), num_ordinary)
+        part[ordinary] = large.size + np.where(lap % 2, num_ordinary - 1 - place, place)
+
+    is_chained = sizes > MOST_EXACT
+    totals = [
+        np.bincount(part[is_chained], amounts[is_chained], large.size + num_ordinary)
+        for amounts in (sizes, num_pairs)
+    ]
+    shapes = []
+    for alike in np.split(np.array(totals, int), [large.size], axis=1):
+        shapes += [Shape(*map(_rounded_up, alike.max(axis=1, initial=0)))] * alike.shape[1]
+    return Packing(part[component], shapes, int(work[is_chained].sum()))
+
+
+def _rounded_up(count: int) -> int:
+    """Up by less than a quarter, to a round number, so that similar runs share compiled code."""
+    unit = 1 << max(int(count).bit_length() - 3, 4)
+    return (int(count) // unit + 1) * unit
