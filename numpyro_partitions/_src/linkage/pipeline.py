@@ -35,7 +35,7 @@ _DEFAULT_WARMUP = 80
 _TRIAL_SAMPLES = 50
 #: By default, the number of draws is this over the number of records and listed pairs, but within
 #: the two limits below.
-_VISITS = 5_000_000
+_VISITS = 8_000_000
 _FEWEST_SAMPLES, _MOST_SAMPLES = 150, 1000
 #: A user's comparison is a function, so a checkpoint knows it by its results on so many pairs.
 _PROBED_PAIRS = 20_000

@@ -26,7 +26,8 @@ class Clusters(NamedTuple):
     counts: SizeCounts
 
     @classmethod
-    def of(cls, labels: Array, graph: PairGraph, num_moves: int) -> Self:
+    def of(cls, labels: Array, graph: PairGraph, num_moves: int, known_totals: Array | None = None) -> Self:
+        """`known_totals`, those of the first n slots, save a pass over all the pairs."""
         n = labels.size
         num_slots = (1 + num_moves) * n
         sizes = tally(labels, num_slots)
@@ -35,8 +36,11 @@ class Clusters(NamedTuple):
         def enter(item: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             links, totals = state
             slot = take(labels, item)
-            link = graph.link(labels, item, slot, take(sizes, slot) - 1)
-            total = take(totals, slot) + finite(link) / 2  # each pair is met from both ends
+            if known_totals is None:
+                link = graph.link(labels, item, slot, take(sizes, slot) - 1)
+                total = take(totals, slot) + finite(link) / 2  # each pair is met from both ends
+            else:
+                total = take(known_totals, slot)
             return _pushed(links, item, n + slot), put(totals, slot, total)
 
         empty = jnp.full(n + num_slots, END, jnp.int32), jnp.zeros(num_slots)
@@ -55,16 +59,6 @@ class Clusters(NamedTuple):
         """With an item that is in no list added to a slot's. Sizes and totals are not changed."""
         links = _pushed(self.links, item, self.head(slot))
         return self._replace(labels=put(self.labels, item, slot), links=links)
-
-    def moved(self, item: Array, slot: Array) -> "Clusters":
-        """With an item taken from its slot's list to another. Sizes and totals are not changed."""
-        own, successor = take(self.labels, item), self.after(item)
-        # The old list is mended last. In the other order, XLA copies all the links at each move.
-        seated = self.seated(item, slot)
-        before = lax.while_loop(
-            lambda place: seated.after(place) != item, seated.after, seated.head(own)
-        )
-        return seated._replace(links=put(seated.links, before, successor))
 
     def bars(self, item: Array, slot: Array, matters: Array, graph: PairGraph) -> Array:
         """Whether a rule keeps the item apart from an item of the slot; False unless `matters`."""

@@ -214,8 +214,15 @@ def _move(
     left_total = take(clusters.totals, own) - finite(_link(sums, graph, own, left - 1))
     joined_total = take(clusters.totals, slot) + _link(sums, graph, slot, joined)
     totals = jnp.stack([left_total, joined_total])
+    successor = clusters.after(item)
 
     def move(clusters: Clusters) -> Clusters:
-        return clusters.moved(item, slot).recounted(jnp.stack([own, slot]), change, totals)
+        # The old list is mended last. In the other order, XLA copies all the links at each move.
+        clusters = clusters.seated(item, slot)
+        before = lax.while_loop(
+            lambda place: clusters.after(place) != item, clusters.after, clusters.head(own)
+        )
+        clusters = clusters._replace(links=put(clusters.links, before, successor))
+        return clusters.recounted(jnp.stack([own, slot]), change, totals)
 
     return when(moves, move, clusters)

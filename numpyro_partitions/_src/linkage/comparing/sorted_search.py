@@ -34,8 +34,8 @@ _SHARD_RECORDS = 125_000
 _LEADING_SURPRISE = 3.0
 #: A pair is kept if the surprise of what it shares is at least log(records) less `_MARGIN`, and if
 #: it is among the best `_KEPT` that a family finds for one of its records.
-_MARGIN = 4.0
-_KEPT = 3
+_MARGIN = 5.0
+_KEPT = 6
 _FIELD_BITS = 16
 _FIELDS_PER_SKETCH = 4
 _KEY_BITS = 63

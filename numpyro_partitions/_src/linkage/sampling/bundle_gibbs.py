@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from numpyro_partitions._src.base.loops import each_wanted, fused, put, take, when
 from numpyro_partitions._src.kernels.moves import streams
-from numpyro_partitions._src.kernels.moves.clusters import Clusters
+from numpyro_partitions._src.kernels.moves.clusters import END, Clusters
 from numpyro_partitions._src.kernels.moves.pair_graph import PairGraph
 from numpyro_partitions._src.linkage.sampling.bundles import UNVISITED, Schedule
 
@@ -101,7 +101,7 @@ def bundle_gibbs(
         sums = _with_extra(bundle, take(members, bundle.start), sums, clusters, graph)
         choice = _choose(bundle, members, sums, clusters, graph, by_size)
         doubt = jnp.exp(jnp.minimum(choice.leaving - choice.staying, 0.0))
-        clusters = _move(bundle, members, choice.slot, sums, clusters, graph)
+        clusters = _move(bundle, state.marks, choice.slot, sums, clusters, graph)
         return _State(clusters, sums, state.marks, put(state.doubts, bundle.number, doubt))
 
     options = jnp.zeros(graph.num_items + 2, jnp.int32)
@@ -225,7 +225,7 @@ def _choose(
 
 
 def _move(
-    bundle: _Bundle, members: Array, slot: Array, sums: _Sums, clusters: Clusters, graph: PairGraph
+    bundle: _Bundle, marks: Array, slot: Array, sums: _Sums, clusters: Clusters, graph: PairGraph
 ) -> Clusters:
     own = bundle.own
     left, joined = take(clusters.sizes, own), take(clusters.sizes, slot)
@@ -234,11 +234,18 @@ def _move(
     joined_total = take(clusters.totals, slot) + _added(bundle, slot, joined, sums, graph)
     totals = jnp.stack([left_total, joined_total])
 
-    def move_member(place: Array, clusters: Clusters) -> Clusters:
-        return clusters.moved(take(members, place), slot)
+    def reseat(walk: tuple[Array, Array, Clusters]) -> tuple[Array, Array, Clusters]:
+        # The next link is read last. In the other order, XLA copies all the links at each step.
+        member, successor, clusters = walk
+        leaves = take(marks, member) == bundle.number
+        clusters = clusters.seated(member, jnp.where(leaves, slot, own))
+        return successor, clusters.after(jnp.maximum(successor, 0)), clusters
 
     def move(clusters: Clusters) -> Clusters:
-        clusters = lax.fori_loop(bundle.start, bundle.stop, move_member, clusters)
+        emptied = clusters._replace(links=put(clusters.links, clusters.head(own), END))
+        walk = first, emptied.after(first), emptied
+        _, _, clusters = lax.while_loop(lambda walk: walk[0] != END, reseat, walk)
         return clusters.recounted(jnp.stack([own, slot]), change, totals)
 
+    first = clusters.after(clusters.head(own))
     return when(slot != own, move, clusters)

@@ -25,8 +25,17 @@ from numpyro_partitions._src.linkage.sampling.division import Division, Target
 from numpyro_partitions._src.linkage.sampling.history import History
 from numpyro_partitions._src.linkage.sampling.part import Counts, Part, Progress, Round
 from numpyro_partitions._src.linkage.sampling.size_weights import SizeWeights
+from numpyro_partitions._src.linkage.sampling.sweep import MOST_DRAWS
 
-_DRAWS_PER_ROUND = 2
+#: The draws of a round of warm-up. From so many records and listed pairs on, renewing the laws
+#: costs more and changes less, so the rounds are longer.
+_WARMUP_ROUND, _LONG_WARMUP_ROUND, _LONG_FROM = 2, 4, 1_000_000
+#: The weights of the sizes can move only as far as the counts do. So a later round lasts for as
+#: many draws as change about this share of the linked records.
+_CHANGE_PER_ROUND = 0.1
+#: In a small table, starting a round costs as much as a few draws. So a round covers this many
+#: records and pairs, if that takes at most `_SMALL_ROUND` draws.
+_SMALL_WORK, _SMALL_ROUND = 50_000, 5
 #: Renewals start at draw `_FIRST_RENEWAL`, as earlier draws are still joining records. They stop
 #: after `_LEARNING_SHARE` of warm-up, so that the chains settle under fixed laws.
 _FIRST_RENEWAL = 6
@@ -48,6 +57,7 @@ class Plan(NamedTuple):
 
 class Snapshot(NamedTuple):
     step: int
+    round_length: int
     weigher: Weigher
     parameters: np.ndarray  # [chains, parameters] of the prior
     parts: list[Progress]
@@ -72,6 +82,7 @@ class PairChains:
         self._target, self._plan, self._engine, self._learner = target, plan, engine, learner
         self._division = division = Division(target)
         self._size_weights = SizeWeights(target.prior, division.num_records, division.largest)
+        self._work = division.num_records + target.listing.keys.size
         held = np.zeros(1, int) if held is None else held
         num_alone = division.alone.size - held @ np.arange(held.size)
         self._outside_parts = add_counts([held, np.array([0, num_alone])])
@@ -80,7 +91,7 @@ class PairChains:
         num_chains = self._plan.num_chains
         parameters = np.tile(self._size_weights.first_parameters(), (num_chains, 1))
         parts = self._division.first_progress(start, num_chains)
-        return Snapshot(0, self._target.weigher, parameters, parts)
+        return Snapshot(0, self._round_length(0, []), self._target.weigher, parameters, parts)
 
     def run(self, snapshot: Snapshot, keep: Callable[[Snapshot], None], progress: bool) -> Snapshot:
         """Go on from a snapshot to the end of the plan. `keep` is given each later snapshot."""
@@ -119,7 +130,7 @@ class PairChains:
         self, held: Held[Part], snapshot: Snapshot, deadline: float, bar: tqdm
     ) -> Snapshot:
         """Make rounds until the deadline or the end. The result's `parts` are out of date."""
-        plan, (step, weigher, parameters, parts) = self._plan, snapshot
+        plan, (step, length, weigher, parameters, parts) = self._plan, snapshot
         total = plan.num_warmup + plan.num_samples
         if self._learner:
             self._learner.adopt(weigher.laws)
@@ -127,7 +138,7 @@ class PairChains:
         is_new_weigher = True
         while True:
             is_warm = step >= plan.num_warmup
-            stop = min(step + _DRAWS_PER_ROUND, total if is_warm else plan.num_warmup)
+            stop = min(step + length, total if is_warm else plan.num_warmup)
             renews = _FIRST_RENEWAL <= stop <= _LEARNING_SHARE * plan.num_warmup
             parameters, size_weights = self._draw_size_weights(step, parameters, by_size)
             order = Round(
@@ -147,9 +158,21 @@ class PairChains:
             if is_new_weigher:
                 weigher = self._renewed(weigher, replies)
             step = stop
+            if not is_warm:
+                length = self._round_length(step, replies)
             bar.update(step - bar.n)
             if step == total or time.monotonic() >= deadline:
-                return Snapshot(step, weigher, parameters, parts)
+                return Snapshot(step, length, weigher, parameters, parts)
+
+    def _round_length(self, step: int, replies: list[Counts]) -> int:
+        """The length of the rounds from a step of warm-up, or from its end, on."""
+        if step < self._plan.num_warmup:
+            return _LONG_WARMUP_ROUND if self._work >= _LONG_FROM else _WARMUP_ROUND
+        num_changed = sum(reply.num_changed for reply in replies)
+        num_linked = sum(reply.num_linked for reply in replies)
+        by_change = _CHANGE_PER_ROUND * num_linked / max(num_changed, 1)
+        by_size = _SMALL_WORK / self._work
+        return int(np.clip(max(by_change, min(by_size, _SMALL_ROUND)), 1, MOST_DRAWS))
 
     def _draw_size_weights(
         self, step: int, parameters: np.ndarray, by_size: list[list[np.ndarray]]

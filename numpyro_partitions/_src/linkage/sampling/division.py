@@ -16,7 +16,7 @@ from numpyro_partitions._src.linkage.sampling.part import Progress, Share
 
 #: A bundle that is in no doubt is visited at the rate that would make a sweep of all such bundles
 #: cover this many records and pairs, but at no less than `_LEAST_RATE`.
-_WORK_WITHOUT_DOUBT = 20_000
+_WORK_WITHOUT_DOUBT = 50_000
 _LEAST_RATE = 1 / 16
 
 

@@ -9,6 +9,9 @@ from numpyro_partitions._src.base.enumeration import enumerate_partitions
 from numpyro_partitions._src.base.pairwise import PairScores
 from numpyro_partitions._src.linkage.sampling.local_rules import LocalRules
 
+#: Lower log weights are raised to this, since `exp` is slow where it underflows.
+_LEAST_LOG = -600.0
+
 
 class _Partitions(NamedTuple):
     """All partitions of a few records. A component's pairs are in the order of `triu_indices`."""
@@ -33,7 +36,7 @@ class SmallComponents(NamedTuple):
 
     records: np.ndarray  # [components, size]
     listed: np.ndarray  # [components, pairs]: the position among the part's pairs, or -1
-    is_allowed: np.ndarray  # [components, partitions]
+    is_allowed: np.ndarray  # [partitions, components]
 
     @classmethod
     def of(cls, records: np.ndarray, pairs: np.ndarray, rules: LocalRules) -> "SmallComponents":
@@ -48,17 +51,18 @@ class SmallComponents(NamedTuple):
         ends = records[:, first], records[:, second]
         joins = _partitions(size).shared_sizes.T > 0
         is_broken = (rules.apart(*ends) @ joins) | (rules.together(*ends) @ ~joins)
-        return cls(records, listed[:, first, second], ~is_broken)
+        return cls(records, listed[:, first, second], ~is_broken.T)
 
     def log_likelihoods(self, terms: np.ndarray, scores: PairScores) -> np.ndarray:
-        """`[components, partitions]`, given the terms of the part's pairs and its other scores."""
+        """`[partitions, components]`, given the terms of the part's pairs and its other scores."""
         partitions = _partitions(self.records.shape[1])
         scale, offset = np.asarray(scores.scale), np.asarray(scores.offset)
         pair_terms = np.append(terms, scores.other)[self.listed]
         pair_scales = np.where(partitions.shared_sizes > 0, scale[partitions.shared_sizes], 0)
         # Not `@`, whose library would start threads that then spin.
-        totals = np.einsum("cp,qp->cq", pair_terms, pair_scales)
-        return np.where(self.is_allowed, totals + offset[partitions.sizes].sum(axis=1), -np.inf)
+        totals = np.einsum("cp,qp->qc", pair_terms, pair_scales)
+        offsets = offset[partitions.sizes].sum(axis=1, keepdims=True)
+        return np.ascontiguousarray(np.where(self.is_allowed, totals + offsets, -np.inf))
 
     def draw(
         self,
@@ -69,9 +73,9 @@ class SmallComponents(NamedTuple):
     ) -> np.ndarray:
         """Independent draws `[draws, records]`, each record labelled by its cluster's first."""
         partitions = _partitions(self.records.shape[1])
-        log_weights = log_likelihoods + log_size_weights[partitions.sizes].sum(axis=1)
-        weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-        cumulative = np.cumsum(weights, axis=1)
-        levels = rng.random((num_draws, len(cumulative), 1)) * cumulative[:, -1:]
-        chosen = np.argmax(cumulative > levels, axis=2)
+        log_weights = log_likelihoods + log_size_weights[partitions.sizes].sum(axis=1, keepdims=True)
+        log_weights -= log_weights.max(axis=0)
+        cumulative = np.cumsum(np.exp(np.maximum(log_weights, _LEAST_LOG)) * self.is_allowed, axis=0)
+        levels = rng.random((num_draws, 1, len(self.records))) * cumulative[-1]
+        chosen = np.sum(cumulative <= levels, axis=1, dtype=np.uint8)
         return (self.records[:, :1] + partitions.leaders[chosen]).reshape(num_draws, -1)

@@ -8,13 +8,12 @@ by size. In a draw, each record's label is the first record of its cluster.
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import sparse
 
 from numpyro_partitions._src.base.pairwise import PairScores
 from numpyro_partitions._src.linkage.learning.weights import DAMPING, OTHER, Listing, Weigher
-from numpyro_partitions._src.linkage.sampling.bundles import UNVISITED, Bundles
+from numpyro_partitions._src.linkage.sampling.bundles import Bundles
 from numpyro_partitions._src.linkage.sampling.components import MOST_EXACT, Shape
 from numpyro_partitions._src.linkage.sampling.exact import SmallComponents
 from numpyro_partitions._src.linkage.sampling.history import changes_between
@@ -26,6 +25,8 @@ from numpyro_partitions._src.linkage.sampling.sweep import Chained, Sweep, float
 _STRONG_WITHIN = 6.0
 #: In a large table, they are tried at this share of the rate of the Gibbs updates.
 _SPLIT_MERGE_SHARE = 1 / 4
+#: With fewer chained records, the chains' threads would mostly wait for one another.
+_FEWEST_FOR_THREADS = 1000
 
 
 class Progress(NamedTuple):
@@ -68,18 +69,24 @@ class Counts(NamedTuple):
     by_size: list[np.ndarray]  # for each chain, the number of clusters of each size from 0
     patterns: np.ndarray  # places in the census
     links: np.ndarray  # for each of those, the pairs that are linked, averaged over the chains
+    #: Over all chains, the records that follow another, and those whose label the last draw changed.
+    num_linked: int
+    num_changed: int
 
 
 class Part(NamedTuple):
     share: Share
-    pairs: np.ndarray
+    ends: np.ndarray  # [2, pairs]
     num_chained: int
     chained: Chained
     small: list[SmallComponents]
     progress: Progress
-    #: These follow from the latest weigher and bundles.
+    #: These follow from the latest weigher. A pair's gain is its weight less an unlisted pair's.
+    gains: np.ndarray | None = None
     scores: PairScores | None = None
     small_likelihoods: tuple[np.ndarray, ...] = ()
+    #: Once warm-up has ended, every round makes the same sweep.
+    fixed_sweep: Sweep | None = None
 
 
 def begin(share: Share) -> Part:
@@ -97,7 +104,7 @@ def begin(share: Share) -> Part:
     if progress.bundles is None and num_chained:
         known = rules.known[:num_chained, 0] if rules.known.size else np.arange(num_chained)
         progress = progress._replace(bundles=Bundles.first(known))
-    return Part(share, pairs, num_chained, chained, small, progress)
+    return Part(share, np.ascontiguousarray(pairs.T), num_chained, chained, small, progress)
 
 
 def report(part: Part, _: None) -> tuple[Part, Progress]:
@@ -108,13 +115,15 @@ def advance(part: Part, order: Round) -> tuple[Part, Counts]:
     if order.weigher is not None:
         part = _weighed(part, order.weigher)
     labels, bundles, changes = part.progress
-    sweep = None if bundles is None else _sweep(part, bundles)
+    sweep = part.fixed_sweep
+    if sweep is None and bundles is not None:
+        sweep = _sweep(part, bundles)
 
     def run(chain: int) -> tuple[np.ndarray, np.ndarray]:
         return _run_chain(part, sweep, order, chain)
 
     chains = range(len(labels))
-    if order.num_threads > 1 and sweep is not None:
+    if order.num_threads > 1 and part.num_chained >= _FEWEST_FOR_THREADS:
         with ThreadPoolExecutor(order.num_threads) as threads:
             results = list(threads.map(run, chains))
     else:
@@ -123,12 +132,14 @@ def advance(part: Part, order: Round) -> tuple[Part, Counts]:
 
     if order.num_kept is not None:
         changes += (changes_between(labels if order.num_kept else None, draws),)
+        part = part._replace(fixed_sweep=sweep)
     elif bundles is not None:
         bundles = bundles.with_doubts(np.max([doubts for _, doubts in results], axis=0))
         if order.learns_bundles:
             bundles = bundles.with_clusters_of(draws[-1, :, : part.num_chained])
     part = part._replace(progress=Progress(draws[-1].copy(), bundles, changes))
-    return part, _counts(part, order.counts_links)
+    before_last = draws[-2] if len(draws) > 1 else labels
+    return part, _counts(part, before_last, order.counts_links)
 
 
 def size_counts(labels: np.ndarray) -> np.ndarray:
@@ -141,7 +152,8 @@ def size_counts(labels: np.ndarray) -> np.ndarray:
 def _weighed(part: Part, weigher: Weigher) -> Part:
     """With the scores of `PairEvidence` under this weigher."""
     threshold, chained = weigher.threshold, part.chained
-    terms = weigher.weights(part.share.listing) - np.float32(threshold)
+    weights = weigher.weights(part.share.listing)
+    terms = weights - np.float32(threshold)
     sizes = np.arange(chained.components.size + 1)
     tables = (
         np.append(terms, np.float32(0))[chained.pair_of_entry],
@@ -152,7 +164,7 @@ def _weighed(part: Part, weigher: Weigher) -> Part:
     floats = (np.asarray(table, float_type()) for table in tables)
     scores = PairScores(chained.starts, chained.neighbours, *floats)  # type: ignore[arg-type]
     likelihoods = tuple(small.log_likelihoods(terms, scores) for small in part.small)
-    return part._replace(scores=scores, small_likelihoods=likelihoods)
+    return part._replace(gains=weights - np.float32(OTHER), scores=scores, small_likelihoods=likelihoods)
 
 
 def _sweep(part: Part, bundles: Bundles) -> Sweep:
@@ -160,7 +172,7 @@ def _sweep(part: Part, bundles: Bundles) -> Sweep:
     chained, least_rate = part.chained, part.share.least_rate
     num_padded = chained.components.size
     attention = bundles.attention(least_rate, num_padded) * max(least_rate, _SPLIT_MERGE_SHARE)
-    sweep = Sweep(
+    return Sweep(
         part.scores,
         chained.strong_stops,
         chained.components,
@@ -168,7 +180,6 @@ def _sweep(part: Part, bundles: Bundles) -> Sweep:
         attention.astype(float_type()),
         bundles.schedule(least_rate, num_padded),
     )
-    return jax.device_put(sweep)  # once for all the round's draws
 
 
 def _run_chain(
@@ -182,25 +193,35 @@ def _run_chain(
     for small, likelihoods in zip(part.small, part.small_likelihoods, strict=True):
         records = slice(small.records[0, 0], small.records[-1, -1] + 1)
         draws[:, records] = small.draw(rng, likelihoods, size_weights, order.num_draws)
-    doubts = np.array(UNVISITED)
-    if sweep is not None:
-        labels = labels[: part.num_chained]
-        for draw in draws:
-            labels, found = sweep.draw(rng, labels, size_weights)
-            draw[: labels.size] = labels
-            doubts = np.maximum(doubts, found)
+    if sweep is None:
+        return draws, np.zeros(0)
+    chained = slice(part.num_chained)
+    totals = _totals(part, labels)[chained]
+    draws[:, chained], doubts = sweep.draw(rng, labels[chained], totals, size_weights, len(draws))
     return draws, doubts
 
 
-def _counts(part: Part, counts_links: bool) -> Counts:
+def _totals(part: Part, labels: np.ndarray) -> np.ndarray:
+    """For each label, the sum of the terms of its cluster's pairs."""
+    assert part.scores is not None and part.gains is not None
+    first, second = map(labels.take, part.ends)
+    sizes = np.bincount(labels, minlength=labels.size)
+    as_if_unlisted = sizes * (sizes - 1) / 2 * float(part.scores.other)
+    return as_if_unlisted + np.bincount(first, part.gains * (first == second), labels.size)
+
+
+def _counts(part: Part, before_last: np.ndarray, counts_links: bool) -> Counts:
     labels, share = part.progress.labels, part.share
     by_size = list(map(size_counts, labels))
-    if not counts_links:
-        return Counts(by_size, np.zeros(0, int), np.zeros(0))
-    first, second = part.pairs.T
     links = np.zeros(share.in_census.size)
-    for of_chain in labels:
-        is_linked = of_chain.take(first) == of_chain.take(second)
-        links += np.bincount(share.listing.of_pair[is_linked], minlength=links.size) / len(labels)
+    for of_chain in labels if counts_links else ():
+        first, second = map(of_chain.take, part.ends)
+        links += np.bincount(share.listing.of_pair, first == second, links.size) / len(labels)
     reported = np.flatnonzero((share.in_census >= 0) & (links > 0))
-    return Counts(by_size, share.in_census[reported], links[reported])
+    return Counts(
+        by_size,
+        patterns=share.in_census[reported],
+        links=links[reported],
+        num_linked=labels.size - int(sum(map(np.sum, by_size))),
+        num_changed=int(np.count_nonzero(labels != before_last)),
+    )

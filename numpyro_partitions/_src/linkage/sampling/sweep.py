@@ -1,4 +1,4 @@
-"""One draw of a part's chained components: splits and merges, and then a Gibbs sweep of bundles.
+"""Draws of a part's chained components. Each makes splits and merges, and then moves bundles.
 
 Everything about the part is an argument, so all parts of one shape share the compiled code.
 """
@@ -7,10 +7,12 @@ import threading
 from typing import NamedTuple
 
 import jax
-from jax import Array
+from jax import Array, lax, random
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_partitions._src.base.loops import put
+from numpyro_partitions._src.kernels.keys import quick_key
 from numpyro_partitions._src.base.pairwise import PairScores
 from numpyro_partitions._src.compiling.reusable import Reusable
 from numpyro_partitions._src.kernels.moves.clusters import Clusters
@@ -19,9 +21,13 @@ from numpyro_partitions._src.kernels.moves.neighbour_split_merge import neighbou
 from numpyro_partitions._src.kernels.moves.pair_graph import PairGraph
 from numpyro_partitions._src.kernels.moves.size_prior import SizeCounts
 from numpyro_partitions._src.linkage.sampling.bundle_gibbs import bundle_gibbs
-from numpyro_partitions._src.linkage.sampling.bundles import BUNDLES_PER_RECORD, Schedule
+from numpyro_partitions._src.linkage.sampling.bundles import BUNDLES_PER_RECORD, UNVISITED, Schedule
 from numpyro_partitions._src.linkage.sampling.components import Shape
 from numpyro_partitions._src.linkage.sampling.local_rules import LocalRules, leaders
+
+#: The most draws that one call makes.
+MOST_DRAWS = 10
+_KEY_WORDS = 2
 
 
 class Chained(NamedTuple):
@@ -76,19 +82,35 @@ class Sweep(NamedTuple):
     schedule: Schedule
 
     def draw(
-        self, rng: np.random.Generator, labels: np.ndarray, log_size_weights: np.ndarray
+        self,
+        rng: np.random.Generator,
+        start: np.ndarray,
+        totals: np.ndarray,
+        log_size_weights: np.ndarray,
+        num_draws: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The next labels, each the first record of its cluster, and the bundles' doubts."""
+        """The next draws `[draws, records]`, and the highest doubt found for each bundle.
+
+        A record's label is the first record of its cluster.
+
+        :param totals: for each label of `start`, the sum of the terms of its cluster's pairs.
+        """
         num_padded = self.components.size
-        seeds = rng.integers(2**32, size=(1 + BUNDLES_PER_RECORD) * num_padded, dtype=np.uint32)
-        padded = np.append(labels, np.arange(labels.size, num_padded)).astype(np.int32)
-        by_size = np.zeros(num_padded + 1, float_type())
-        by_size[: log_size_weights.size] = log_size_weights[: by_size.size]
-        arguments = self, seeds, padded, by_size
+        labels = np.arange(num_padded, dtype=np.int32)
+        labels[: start.size] = start
+        by_size = _padded(log_size_weights, num_padded + 1)
+        key = rng.integers(2**32, size=_KEY_WORDS, dtype=np.uint32)
+        arguments = self, by_size, key, labels, _padded(totals, num_padded), np.int32(num_draws)
         with _COMPILING:  # or each thread would compile it
-            compiled = _DRAW.prepare(*arguments)
-        drawn, doubts = compiled(*arguments)
-        return leaders(np.asarray(drawn)[: labels.size]), np.asarray(doubts)
+            compiled = _DRAWS.prepare(*arguments)
+        draws, doubts = map(np.asarray, compiled(*arguments))
+        return np.stack([leaders(draw) for draw in draws[:num_draws, : start.size]]), doubts
+
+
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    padded = np.zeros(size, float_type())
+    padded[: values.size] = values[:size]
+    return padded
 
 
 def float_type() -> np.dtype:
@@ -108,8 +130,18 @@ class _Product(NamedTuple):
         return proposed
 
 
-def _draw(sweep: Sweep, seeds: Array, labels: Array, by_size: Array) -> tuple[Array, Array]:
+class _Chain(NamedTuple):
+    labels: Array
+    totals: Array
+    draws: Array
+    doubts: Array
+
+
+def _draws(
+    sweep: Sweep, by_size: Array, words: Array, labels: Array, totals: Array, num_draws: Array
+) -> tuple[Array, Array]:
     n = labels.size
+    key = quick_key(random.wrap_key_data(words, impl="threefry2x32"))
     graph = PairGraph(
         sweep.scores,
         jnp.asarray(sweep.strong_stops),
@@ -118,12 +150,23 @@ def _draw(sweep: Sweep, seeds: Array, labels: Array, by_size: Array) -> tuple[Ar
         bound=None,
         components=jnp.asarray(sweep.components),
     )
-    clusters = Clusters.of(labels, graph, 1 + BUNDLES_PER_RECORD)
-    clusters = neighbour_split_merge(seeds[:n], clusters, graph, _Product(by_size), n)
-    clusters, doubts = bundle_gibbs(seeds[n:], clusters, graph, by_size, sweep.schedule, 2 * n)
-    return clusters.partition(), doubts
+
+    def draw(number: Array, chain: _Chain) -> _Chain:
+        seeds = random.bits(random.fold_in(key, number), ((1 + BUNDLES_PER_RECORD) * n,), jnp.uint32)
+        clusters = Clusters.of(chain.labels, graph, 1 + BUNDLES_PER_RECORD, chain.totals)
+        clusters = neighbour_split_merge(seeds[:n], clusters, graph, _Product(by_size), n)
+        clusters, doubts = bundle_gibbs(seeds[n:], clusters, graph, by_size, sweep.schedule, 2 * n)
+        labels = clusters.partition()
+        # Each cluster is named after one of its records, so totals by record are also by label.
+        totals = clusters.totals[clusters.labels]
+        return _Chain(labels, totals, put(chain.draws, number, labels), jnp.maximum(chain.doubts, doubts))
+
+    no_draws = jnp.zeros((MOST_DRAWS, n), jnp.int32)
+    no_doubts = jnp.full(sweep.schedule.rates.size, UNVISITED, float)
+    last = lax.fori_loop(jnp.int32(0), num_draws, draw, _Chain(labels, totals, no_draws, no_doubts))
+    return last.draws, last.doubts
 
 
 # `resolve` promises to write nothing, so the compiled code stays in memory.
-_DRAW = Reusable(_draw, on_disk=False)
+_DRAWS = Reusable(_draws, on_disk=False)
 _COMPILING = threading.Lock()
