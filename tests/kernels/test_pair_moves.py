@@ -1,4 +1,4 @@
-"""The moves along candidate pairs, and the chain that the command makes of them."""
+"""The moves along candidate pairs."""
 
 from functools import partial
 
@@ -7,7 +7,6 @@ from jax import random
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro_partitions._src.linkage.chain import PairSampler
 import pandas as pd
 import pytest
 from scipy import stats
@@ -17,16 +16,15 @@ from numpyro_partitions import distributions as pdist
 from numpyro_partitions._src.kernels.moves import neighbour_split_merge, streams
 from numpyro_partitions._src.linkage.model import pair_model
 from numpyro_partitions.infer import AutoGibbs, PartitionGibbs
-from tests.exact import LEVEL, assert_matches
+from tests.exact import LEVEL
 from tests.linkage.five_records import (
     OPTIONS,
     PAIRS,
     STATES,
     WEIGHTS,
     evidence_model,
-    marginal_posterior,
 )
-from tests.trials import Trial, enumerate_posterior
+from tests.trials import Trial
 
 GIBBS, SPLIT_MERGE = "neighbour_gibbs", "neighbour_split_merge"
 RULES = {"source": [0, -1, -1, 0, -1], "non_matches": [[0, 4]], "matches": [[1, 2]]}
@@ -130,113 +128,6 @@ def test_the_urn_of_escd_is_its_weight():
     np.testing.assert_allclose(softmax([log_weight(z) for z in STATES]), wanted, rtol=1e-4)
 
 
-@pytest.fixture(scope="module")
-def sampler():
-    return PairSampler(5, PAIRS, rules=RULES)
-
-
-def test_the_chain_follows_its_model_after_the_weights_change(sampler):
-    state, _ = sampler.advance(sampler.start(0), -WEIGHTS, -np.inf, 0, 0, 5)
-    evidence = WEIGHTS, -1.0, 1.0, 0.6
-    _, draws = sampler.advance(state, *evidence, 20_000)
-    model = partial(pair_model, 5, PAIRS, *evidence, rules=RULES)
-    assert_matches(draws[::30], *enumerate_posterior(model, 5))
-    assert len(sampler._draw._by_types) == len(sampler._graph._by_types) == 1
-
-
-def test_a_saved_chain_goes_on_to_the_same_draws(sampler, tmp_path):
-    state, _ = sampler.advance(sampler.start(3), *EVIDENCE, 20)
-    np.savez(tmp_path / "chain.npz", **sampler.to_arrays(state))
-    with np.load(tmp_path / "chain.npz") as arrays:
-        resumed = sampler.advance(sampler.from_arrays(arrays), *EVIDENCE, 30)[1]
-        with pytest.raises(ValueError, match="other records or another prior"):
-            PairSampler(6, PAIRS).from_arrays(arrays)
-    np.testing.assert_array_equal(resumed, sampler.advance(sampler.start(3), *EVIDENCE, 50)[1][20:])
-    assert np.any(resumed != sampler.advance(sampler.start(4), *EVIDENCE, 50)[1][20:])
-
-
-def test_a_chain_leaves_links_that_new_weights_forbid(sampler):
-    state = sampler.start(0, np.array([7, 9, 9, 9, 9]))
-    _, draws = sampler.advance(state, np.array([0, 0, 0, 0, 0, -np.inf]), -np.inf, 0, 0, 20)
-    assert np.all(draws[2:, 3:] != draws[2:, 1:2]) and np.all(draws[2:, 3] != draws[2:, 4])
-
-
-def test_bad_input_to_the_chain(sampler):
-    with pytest.raises(ValueError, match="part record 2 from a known match"):
-        sampler.start(0, np.arange(5))
-    with pytest.raises(ValueError, match="a rule keeps apart"):
-        sampler.start(0, np.array([0, 1, 1, 0, 2]))
-    with pytest.raises(ValueError, match="must be 5 integers"):
-        sampler.start(0, np.zeros(4, int))
-    with pytest.raises(ValueError, match="`weights` must be finite"):
-        sampler.advance(sampler.start(0), np.nan * WEIGHTS, -1.0, 0.0, 0.0, 1)
-    with pytest.raises(ValueError, match="whose weight is -inf"):
-        sampler.advance(sampler.start(0), np.full(6, -np.inf), -1.0, 0.0, 0.0, 1)
-    with pytest.raises(ValueError, match="`prior` must be one of"):
-        PairSampler(5, PAIRS, "esc")
-    with pytest.raises(ValueError, match="no rule 'block'"):
-        PairSampler(5, PAIRS, rules={"block": np.zeros(5)})
-    with pytest.raises(ValueError, match="more than once"):
-        PairSampler(5, [[0, 1], [1, 0]])
-
-
-@pytest.mark.parametrize("num_items", [1, slow(3)])
-def test_a_chain_without_pairs(num_items):
-    alone = PairSampler(num_items, [])
-    _, draws = alone.advance(alone.start(0), [], -np.inf, 0.0, 0.0, 10)
-    assert np.all(draws == np.arange(num_items))
-
-
-@pytest.mark.slow
-def test_the_chain_learns_the_parameters_of_its_prior():
-    midpoints = (np.arange(100) + 0.5) / 100
-    root, discount = np.meshgrid(midpoints, midpoints)
-    model = partial(pair_model, 5, PAIRS, *EVIDENCE, "py")
-    grid = {"concentration": 30 * root**2, "discount": discount}
-    probs = marginal_posterior(model, grid, np.log(root))
-    learning = PairSampler(5, PAIRS, "py")
-    _, draws = learning.advance(learning.start(0), *EVIDENCE, 30_000)
-    assert_matches(draws[500::15], STATES, probs)
-
-
-def citations():
-    """Entities of 1 to 200 records. A tenth of the true pairs are missed; others are listed."""
-    rng = np.random.default_rng(0)
-    sizes = [200, 120, 60] + [20] * 4 + [5] * 10 + [2] * 40 + [1] * 100
-    truth = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
-    pairs = np.stack(np.triu_indices(truth.size, 1), axis=1)
-    is_match = np.equal(*truth[pairs].T)
-    weights = np.where(is_match, 12.0, -6.0) + rng.normal(0, 4, is_match.size)
-    listed = rng.random(is_match.size) < np.where(is_match, 0.9, 0.05)
-    return truth, pairs[listed], weights[listed]
-
-
-@pytest.mark.slow
-def test_chains_from_far_apart_agree_on_entities_of_all_sizes():
-    truth, pairs, weights = citations()
-    large = PairSampler(truth.size, pairs)
-    is_match = np.equal(*truth[pairs].T)
-    shares = []
-    for seed, start in enumerate([None, truth // 3, 0 * truth]):
-        _, draws = large.advance(large.start(seed, start), weights, -10.0, 4.0, 0.015, 1000)
-        shares.append(np.mean([np.equal(*z[pairs].T) for z in draws[50:]], axis=0))
-        assert np.mean((shares[-1] > 0.5) == is_match) > 0.995
-    assert np.ptp(shares, axis=0).max() < 0.3
-
-
-@pytest.mark.slow
-def test_partners_are_swapped_and_known_groups_change_cluster():
-    # Either change would cost 20 nats on the way, if made one item at a time.
-    swaps = [[0, 2], [0, 3], [1, 2], [1, 3]]
-    groups = [[4, 6], [5, 6], [4, 7], [5, 7]]
-    rules = {"source": [0, 0, 1, 1, -1, -1, 0, 0], "matches": [[4, 5]]}
-    stuck = PairSampler(8, swaps + groups, rules=rules)
-    _, draws = stuck.advance(stuck.start(0), np.full(8, 20.0), -10.0, 0.0, 0.0, 4000)
-    for linked in (draws[:, 0] == draws[:, 2], draws[:, 4] == draws[:, 6]):
-        assert np.sum(linked[1:] != linked[:-1]) > 100
-        assert linked.mean() == pytest.approx(0.5, abs=0.15)
-
-
-def test_auto_gibbs_gives_the_model_the_moves_of_the_chain():
+def test_auto_gibbs_gives_the_commands_model_these_moves():
     chosen = AutoGibbs(pair_model).explain(5, PAIRS, *EVIDENCE, "escnb", RULES)
     assert f"({GIBBS}, {SPLIT_MERGE})" in chosen and "r, p: adaptive Metropolis" in chosen

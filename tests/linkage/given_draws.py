@@ -9,6 +9,7 @@ from numpyro_partitions._src.linkage.comparing.columns import read_columns
 from numpyro_partitions._src.linkage.data.known_pairs import Known
 from numpyro_partitions._src.linkage.data.problem import ColumnUse, read_problem
 from numpyro_partitions._src.linkage.options import Reading, Roles
+from numpyro_partitions._src.linkage.summary.estimate import estimate_of
 from numpyro_partitions._src.linkage.summary.resolution import Resolution
 from numpyro_partitions.summary import LongRun, coclustering, partition_traces
 
@@ -46,6 +47,8 @@ def resolution_of(table, draws, questions=(), **roles):
         return pd.DataFrame(rows, columns=["pair", "column", "level", "evidence"])
 
     fit = SimpleNamespace(run=run_of(draws), num_candidates=3, missed_share=0.02, notes=())
+    fit.estimate = estimate_of(fit.run)
+    fit.numbers = np.unique(fit.estimate.labels)
     fit.levels, fit.evidence = levels, evidence
     fit.questions = lambda count: np.array(questions, int).reshape(-1, 2)[:count]
     uses = [*(ColumnUse(c.name, c.kind, c.notes) for c in columns), *problem.set_aside.values()]

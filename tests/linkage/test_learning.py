@@ -3,13 +3,20 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
+from numpyro_partitions._src.linkage.clock import Clock
 from numpyro_partitions._src.linkage.comparing import candidates as search
+from numpyro_partitions._src.linkage.comparing import census, sorted_search
 from numpyro_partitions._src.linkage.comparing.candidates import Candidates
 from numpyro_partitions._src.linkage.comparing.columns import read_columns
+from numpyro_partitions._src.linkage.comparing.pair_space import as_keys, as_pairs
+from numpyro_partitions._src.linkage.engines.local import Engine
 from numpyro_partitions._src.linkage.learning import lessons
-from numpyro_partitions._src.linkage.learning.weights import Weigher
+from numpyro_partitions._src.linkage.learning.learned import Audit, learn
+from numpyro_partitions._src.linkage.learning.listing import Rarities
 from numpyro_partitions._src.linkage.notes import notes_on
+from numpyro_partitions._src.linkage.stages import Stages
 from tests.linkage.invented import changed, mistyped, people
 
 EVERYONE = people(400)
@@ -18,17 +25,23 @@ COPIES = mistyped(EVERYONE[:60])
 
 def weigh(table, rules=None, teach=False):
     columns = [column for column in read_columns(table, {}, []) if column.kind != "unused"]
-    candidates = Candidates(columns, rules or {})
-    answers = candidates.answers()
-    if teach:
-        answers = answers._replace(context=np.zeros(answers.positions.size))
-    learner = candidates.learner(answers)
-    learner.learn_from_pairs(60)
-    return Weigher(candidates, learner)
+    candidates = Candidates(columns, rules or {}, Engine(), Clock())
+
+    def by_pattern_alone(model, pairs):
+        patterns = candidates.comparer.compare(pairs)
+        return expit(model.weigher.log_odds(patterns.levels))
+
+    return candidates, learn(candidates, Stages(None, {}), Clock(), teach, by_pattern_alone)
 
 
-def links(weigher):
-    return set(map(tuple, weigher.pairs[weigher.weights() > weigher.threshold].tolist()))
+def links(weighed):
+    _, (listing, weigher, *_) = weighed
+    return set(map(tuple, listing.pairs[weigher.weights(listing) > weigher.threshold].tolist()))
+
+
+def notes(table):
+    candidates, model = weigh(table)
+    return " ".join(notes_on(candidates, model, model.weigher.laws))
 
 
 def shares_linked(*parts, columns=EVERYONE.columns, **options):
@@ -105,8 +118,8 @@ def test_equal_names_that_no_other_column_confirms_are_pointed_out():
     table = pd.concat([EVERYONE, EVERYONE[:60]])
     names = pd.DataFrame({"name": table["first"] + " " + table["last"]})
     amounts = np.random.default_rng(0).normal(size=len(table))
-    assert "equal names are kept apart" in " ".join(notes_on(weigh(names.assign(amount=amounts))))
-    assert "kept apart" not in " ".join(notes_on(weigh(table)))
+    assert "equal names are kept apart" in notes(names.assign(amount=amounts))
+    assert "kept apart" not in notes(table)
 
 
 def test_a_duplicate_with_a_typo_is_found_among_a_few_rows():
@@ -115,7 +128,7 @@ def test_a_duplicate_with_a_typo_is_found_among_a_few_rows():
 
 
 def test_one_row_has_no_pairs():
-    assert weigh(EVERYONE[:1]).weights().size == 0
+    assert not links(weigh(EVERYONE[:1]))
 
 
 def test_nothing_links_without_duplicates_even_among_households():
@@ -135,31 +148,58 @@ def test_one_or_two_columns_are_enough(columns):
 
 def test_candidates_grow_to_hold_large_entities_or_say_that_they_could_not(monkeypatch):
     table = mistyped(EVERYONE.loc[[0] * 200 + [1] * 120 + list(range(2, 200)) * 2])
-    weigher = weigh(table)
-    first, second = table.index.to_numpy()[weigher.pairs.T]
+    _, model = weigh(table)
+    first, second = table.index.to_numpy()[model.listing.pairs.T]
     sizes = table.index.value_counts()
     assert np.sum(first == second) == np.sum(sizes * (sizes - 1) // 2)
-    assert not weigher.candidates.reached_limit
+    assert not model.reached_limit
 
     monkeypatch.setattr(search, "MOST_PAIRS", 0)
     monkeypatch.setattr(search, "MOST_PAIRS_PER_RECORD", 10)
-    assert weigh(table).candidates.reached_limit
+    assert "stopped at its limit" in notes(table)
 
 
 def test_the_share_that_the_listed_pairs_miss_is_estimated():
-    weigher = weigh(pd.concat([EVERYONE[:150], mistyped(EVERYONE[:150])]))
-    estimate = weigher.candidates.missed_share
-    assert estimate(weigher.learner, weigher.pairs) < 0.01
-    without_a_third = weigher.pairs[weigher.pairs[:, 0] >= 50]
-    assert estimate(weigher.learner, without_a_third) == pytest.approx(1 / 3, abs=0.02)
+    candidates, model = weigh(pd.concat([EVERYONE[:150], mistyped(EVERYONE[:150])]))
+    assert model.audit.missed_share(model.weigher) < 0.01
+    listed = model.listing.keys
+    without_a_third = listed[model.listing.pairs[:, 0] >= 50]
+    audit = Audit.of(candidates, candidates.search(np.arange(300)), listed, without_a_third)
+    assert audit.missed_share(model.weigher) == pytest.approx(1 / 3, abs=0.02)
+
+
+@pytest.fixture
+def by_sorting(monkeypatch):
+    """The ways of a large table: a search by sorting, in shards, and a sample of the patterns."""
+    monkeypatch.setattr(search, "_MOST_FOR_NEAREST", 0)
+    monkeypatch.setattr(search, "_MOST_FOR_NEAREST_IN_TEXT", 0)
+    monkeypatch.setattr(sorted_search, "_SHARD_RECORDS", 200)
+    monkeypatch.setattr(census, "_MOST_PATTERNS", 200)
+
+
+def test_the_ways_of_a_large_table_find_the_same_links(by_sorting):
+    couples = changed(EVERYONE[100:160], ["first", "born"])
+    assert shares_linked(COPIES, couples) == (1, 0, 0)
+    candidates, model = weigh(pd.concat([EVERYONE, COPIES, couples]))
+    assert model.census.stands_for.max() > 1
+    assert model.census.everything.sum() == pytest.approx(candidates.space.num_pairs, rel=0.02)
+
+
+def test_values_that_all_records_share_leave_the_search_linear(by_sorting):
+    crowd = people(3000).assign(town=["York", "Bath"] * 1500, last=["Li", "Wu", "Ng"] * 1000)
+    table = pd.concat([crowd, mistyped(crowd[:200])])
+    candidates = Candidates(read_columns(table, {}, []), {}, Engine(), Clock())
+    pairs = as_pairs(candidates.search(np.arange(len(table))).keys)
+    assert len(pairs) < 30 * len(table)
+    assert np.sum(np.equal(*table.index.to_numpy()[pairs.T])) >= 198
 
 
 def test_a_rare_shared_value_counts_for_more_than_a_common_one():
     table = pd.concat([EVERYONE, EVERYONE[:60]], ignore_index=True)
     table.loc[[0, 400, *range(100, 200)], "last"] = "Smith"
-    weigher = weigh(table)
-    pairs = np.array([[0, 400], [1, 401]])
-    rarity = weigher.parts(pairs, weigher.candidates.comparer.compare(pairs)).rarity
+    candidates, model = weigh(table)
+    compared = candidates.compare(as_keys(np.array([[0, 400], [1, 401]])))
+    rarity = Rarities(candidates.columns, model.counted_labels).by_column(compared)
     assert rarity[1, 0] < 0 < rarity[1, 1]
 
 

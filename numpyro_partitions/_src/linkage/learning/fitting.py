@@ -37,6 +37,9 @@ _PRIOR_NON_MATCHES = 100
 _PRIOR_OF_A_LEVEL = 0.5
 #: A class's prior counts are one average non-match, plus this fraction of one usual match.
 _PRIOR_AGREEMENT = 0.1
+#: Those who share a part of a name are alike in another column at most this many times as often as
+#: all non-matches.
+_NAMESAKES_AGREE = 5
 
 #: With fewer columns than this, the patterns cannot tell classes of non-matches apart.
 FEWEST_COLUMNS_FOR_CLASSES = 3
@@ -166,7 +169,7 @@ class Fitter:
         shared_prior = _PRIOR_OF_A_LEVEL * self._possible + lacking * pooled
         rare_levels = shared_prior * _normalised(sizes)[:, None, None]
         prior = pooled + _PRIOR_AGREEMENT * self._usual_match + rare_levels
-        classes = _normalised(counts + prior)
+        classes = _as_strangers_beyond_the_name(_normalised(counts + prior), pooled, laws.naming)
         presence = counts.sum(axis=2) / sizes[:, None]
         standing = stand_apart(classes, presence, laws)
         kept = standing.apart | (sizes == sizes.max())
@@ -182,6 +185,25 @@ class Fitter:
         prior = _PRIOR_OF_A_LEVEL * self._possible
         prior[:, 0] += np.where(self._is_category, 1, _PRIOR_NON_MATCHES)
         return _normalised(counts + prior)
+
+
+def _as_strangers_beyond_the_name(
+    classes: np.ndarray, pooled: np.ndarray, naming: np.ndarray
+) -> np.ndarray:
+    """A class that shares just a part of the name agrees elsewhere little more than by chance.
+
+    Otherwise it would take in the few matches that share a surname and a date of birth. A class
+    that shares the whole name is left free, as the branches of a firm also share a phone.
+    """
+    mostly_differ = classes @ DIFFERENCE > 1 / 2
+    is_telling = pooled @ DIFFERENCE > 1 / 2
+    shares = ~mostly_differ & is_telling
+    are_namesakes = shares[:, naming].any(axis=1) & ~shares[:, ~naming].any(axis=1)
+    are_namesakes &= mostly_differ[:, naming].any(axis=1)
+    is_capped = are_namesakes[:, None] & mostly_differ & ~naming
+    capped = classes.copy()
+    capped[..., ALIKE:] = np.minimum(classes, _NAMESAKES_AGREE * pooled)[..., ALIKE:]
+    return np.where(is_capped[..., None], _normalised(capped), classes)
 
 
 def _with_falling_tail(law: np.ndarray, possible: np.ndarray) -> np.ndarray:
