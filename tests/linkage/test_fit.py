@@ -1,14 +1,23 @@
 """Whole runs of the pair model."""
 
+import errno
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 
 from numpyro_partitions import linkage
-from numpyro_partitions._src.linkage import fit, sampling
+from numpyro_partitions._src.linkage import pipeline
+from numpyro_partitions._src.linkage.engines import resources
+from numpyro_partitions._src.linkage.pipeline import Pipeline
+from numpyro_partitions._src.linkage.sampling import chains
+from numpyro_partitions._src.linkage.stages import Stages
+from numpyro_partitions._src.linkage.summary import estimate
+from numpyro_partitions._src.main import main
 from numpyro_partitions._src.runs import checkpoint
-from numpyro_partitions._src.runs.fingerprints import format_1_fingerprint
 from tests.linkage.invented import changed, mistyped, people
 
 EVERYONE = people(150)
@@ -16,22 +25,32 @@ TABLE = pd.concat([EVERYONE, mistyped(EVERYONE[:50])], ignore_index=True)
 
 
 @pytest.mark.slow
-def test_a_run_that_is_stopped_while_it_learns_resumes_to_the_same_draws(tmp_path, monkeypatch):
-    table = pd.concat([TABLE, changed(EVERYONE[60:70], ["first"])])[["first", "last", "born"]]
+def test_a_run_that_is_stopped_at_each_stage_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    table = pd.concat(
+        [
+            TABLE,
+            changed(EVERYONE[60:70], ["first"]),
+            *[mistyped(EVERYONE[:4], seed=x) for x in range(1, 7)],
+        ]
+    )[["first", "last", "born"]]
     options = {"matches": [(60, 200)], "non_matches": [(61, 201)], "num_samples": 20}
     whole = linkage.resolve(table, **options)
-    path, save = tmp_path / "run.npz", sampling.PairChains.save
+    path, put, saved = tmp_path / "run.npz", Stages.put, []
 
-    def save_and_stop(run, file):
-        save(run, file)
-        if run.step == 30:
+    def put_and_stop(stages, name, record, *outdated):
+        put(stages, name, record, *outdated)
+        saved.append((name, getattr(record, "step", None)))
+        if name != "finished" and saved[-1][1] in (None, 30, 70, 85):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(sampling, "_CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(sampling.PairChains, "save", save_and_stop)
-    with pytest.raises(KeyboardInterrupt):
-        linkage.resolve(table, checkpoint=path, **options)
+    monkeypatch.setattr(chains, "_SNAPSHOT_SECONDS", 0)
+    monkeypatch.setattr(Stages, "put", put_and_stop)
+    for _ in range(6):
+        with pytest.raises(KeyboardInterrupt):
+            linkage.resolve(table, checkpoint=path, **options)
     resumed = linkage.resolve(table, checkpoint=path, **options)
+    assert len(set(saved)) == len(saved), "no stage is done twice"
+    assert [name for name, _ in saved[:4]] == ["searched", "compared", "learned", "chains"]
     assert np.array_equal(resumed.draws, whole.draws)
     assert resumed.levels().equals(whole.levels())
 
@@ -60,22 +79,44 @@ def test_a_checkpoint_knows_a_custom_comparison_by_its_results(tmp_path):
         resolve(3)
 
 
-@pytest.mark.slow
-def test_a_format_1_checkpoint_of_the_pair_model_resumes(tmp_path, monkeypatch):
-    options = {"num_warmup": 10, "checkpoint": tmp_path / "run.npz"}
-    with monkeypatch.context() as as_released:
-        as_released.setattr(checkpoint, "VERSION", 1)
-        as_released.setattr(fit, "fingerprint", format_1_fingerprint)
-        linkage.resolve(TABLE, num_samples=10, **options)
-    header, arrays = checkpoint.load(options["checkpoint"])
-    del header["other results of a comparison"]
-    checkpoint.save(options["checkpoint"], header, arrays)
+def test_a_full_disk_leaves_the_finished_stages(tmp_path, monkeypatch):
+    path, savez = tmp_path / "run.npz", np.savez
 
-    with pytest.raises(ValueError, match="another prior"):
-        linkage.resolve(TABLE, num_samples=20, prior="dp", **options)
-    resumed = linkage.resolve(TABLE, num_samples=20, **options)
-    whole = linkage.resolve(TABLE, num_samples=20, num_warmup=10)
-    assert np.array_equal(resumed.draws, whole.draws)
+    def fill_the_disk(file, **arrays):
+        if path.exists():
+            raise OSError(errno.ENOSPC, "No space left on device")
+        savez(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(
+        OSError, match=r"No space left on device\. The stages that it held are kept"
+    ):
+        linkage.resolve(TABLE, checkpoint=path)
+    assert "searched/keys" in checkpoint.load(path).arrays and list(tmp_path.iterdir()) == [path]
+
+
+def test_too_little_memory_or_disk_is_refused_at_the_start(tmp_path, monkeypatch):
+    assert resources.free_memory() > 10**8
+    monkeypatch.setattr(Pipeline, "run", None)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(ValueError, match=r"run\.npz will need at least .* Make room"):
+        linkage.resolve(TABLE, checkpoint=tmp_path / "run.npz")
+    TABLE.to_csv(tmp_path / "in.csv")
+    with pytest.raises(SystemExit, match=r"out\.csv will need at least"):
+        main(["resolve", str(tmp_path / "in.csv"), "--out", str(tmp_path / "out.csv")])
+    monkeypatch.setenv("NUMPYRO_PARTITIONS_FREE_MEMORY", "1000")
+    with pytest.raises(ValueError, match=r"200 records need at least .* Use a larger machine"):
+        linkage.resolve(TABLE)
+
+
+def test_chains_that_disagree_try_again_unless_their_length_is_set(monkeypatch):
+    monkeypatch.setattr(estimate, "MAX_R_HAT", 0)
+    monkeypatch.setattr(pipeline, "_MOST_SAMPLES", 150)
+    doubtful = pd.concat([TABLE, changed(EVERYONE[60:70], ["first"])])[["first", "last", "born"]]
+    result = linkage.resolve(doubtful)
+    assert result._fit.num_retries == 2 and result.draws.shape[1] == 150
+    assert "warm-up was made longer" in result.summary() and not result.diagnostics.chains_agree
+    assert linkage.resolve(doubtful, num_samples=150)._fit.num_retries == 0
 
 
 @pytest.mark.slow
@@ -84,9 +125,9 @@ def test_entities_of_2_and_of_200_are_found_and_the_evidence_adds_up():
     result = linkage.resolve(table.assign(person=table.index), truth="person")
     assert result.scores.f1 == 1 and result.diagnostics.chains_agree
 
-    weigher = result._fit._weigher
-    totals = result.evidence(weigher.pairs[::500]).groupby("pair")["evidence"].sum()
-    np.testing.assert_allclose(totals, weigher.weights()[::500], atol=1e-4)
+    listing = result._fit.learned.listing
+    totals = result.evidence(listing.pairs[::500]).groupby("pair")["evidence"].sum()
+    np.testing.assert_allclose(totals, result._fit.weigher.weights(listing)[::500], atol=1e-4)
 
 
 @pytest.mark.slow
@@ -114,12 +155,15 @@ def test_identical_rows_are_one_entity(count):
         ("entity_resolution/cora", 0.88),
         ("linkage/abt_buy", 0.72),
         ("linkage/fake_1000", 0.94),
+        ("linkage/historical_50k", 0.88),
     ],
 )
 def test_real_files_reach_their_targets(reference, file, target):
-    table = pd.read_csv(reference / f"{file}.csv", dtype=str).sample(frac=1, random_state=0)
+    table = pd.read_csv(next(reference.glob(f"{file}.csv*")), dtype=str).sample(
+        frac=1, random_state=0
+    )
     table = table.drop(columns=["record_id", "entity_id_updated"], errors="ignore")
     source = "source" if "source" in table else None
     result = linkage.resolve(table, truth="entity_id", source=source)
-    assert result.scores.f1 >= target
+    assert result.scores.f1 >= target and result.diagnostics.chains_agree
     assert sparse.triu(result.links > 0.95, 1).nnz > 0.5 * (len(table) - result.labels.max())

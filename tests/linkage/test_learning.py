@@ -79,6 +79,13 @@ def test_people_who_moved_are_linked_and_couples_still_are_not():
     assert (copies, couples, others) == (1, 0, 0) and moved > 0.9
 
 
+def test_a_few_who_moved_are_linked_and_namesakes_are_not():
+    moved = changed(EVERYONE[100:140], ["street", "town", "phone"])
+    assert shares_linked(COPIES, moved[:6]) == (1, 1, 0)
+    namesakes = changed(EVERYONE[300:330], ["born", "street", "town", "phone"])
+    assert shares_linked(COPIES, moved, namesakes) == (1, 1, 0, 0)
+
+
 def test_swapped_names_and_respelt_dates_are_linked():
     swapped = EVERYONE[100:120].rename(columns={"first": "last", "last": "first"})
     respelt = EVERYONE[200:220].copy()

@@ -19,7 +19,9 @@ from numpyro_partitions._src.linkage.sampling.chains import PairChains, Plan
 from numpyro_partitions._src.linkage.sampling.division import Division, Target
 from numpyro_partitions._src.linkage.sampling.history import History, changes_between
 from numpyro_partitions._src.linkage.sampling.local_rules import leaders
+from numpyro_partitions._src.linkage.sampling.regions import Regions, rescued
 from numpyro_partitions._src.linkage.sampling.size_weights import SizeWeights
+from numpyro_partitions._src.linkage.sampling.subsets import draw_partitions
 from numpyro_partitions._src.linkage.summary import history_run
 from numpyro_partitions._src.linkage.summary.estimate import estimate_of, record_confidence
 from numpyro_partitions._src.linkage.summary.history_run import HistoryRun
@@ -96,7 +98,7 @@ def under_size_weights(num_records, pairs, weights, rules, log_size_weights):
     )
     scores = np.array(evidence.log_prob(True), float)
     if rules:
-        scores += LinkRules(states, **rules).log_prob(np.zeros((num_records, 0)))
+        scores += np.asarray(LinkRules(states, **rules).log_prob(np.zeros((num_records, 0))))
     return states, softmax(scores + [log_size_weights[np.bincount(z)].sum() for z in states])
 
 
@@ -126,6 +128,29 @@ def test_each_move_alone_draws_from_the_target(lenient, move, rules):
     assert np.mean(np.any(np.array(ends) != starts, axis=1)) > 0.5
     _, another = under_size_weights(6, PAIRS, WEIGHTS + 0.3, rules, size_weights)
     assert chi_square_p(rows_of(canonical(np.array(ends)), states), another) < LEVEL
+
+
+@pytest.mark.parametrize("rules", [None, RULES], ids=["free", "rules"])
+def test_the_draw_of_a_region_keeps_the_target(lenient, rules):
+    size_weights = np.log([1, 1, 0.7, 2, 0.5, 3, 4])
+    own = one_part(target_of(6, PAIRS, WEIGHTS, rules))
+    seen = np.array([[0, 0, 0, 3, 3, 5], [0, 1, 1, 1, 1, 5]])
+    regions = Regions.of(seen, own.ends, own.share.rules)
+    assert regions.cells.tolist() == [0, 1, 1, 2, 2]
+
+    states, probs = under_size_weights(6, PAIRS, WEIGHTS, rules, size_weights)
+    starts = np.array([leaders(z) for z in states[probs > 0]])
+    rng = np.random.default_rng(0)
+    draw = partial(
+        regions.draw, rng, gains=own.gains, scores=own.scores, log_size_weights=size_weights
+    )
+    # It is open where record 5 is alone and both atoms are whole, and elsewhere changes nothing.
+    is_open = (states[:, 1] == states[:, 2]) & (states[:, 3] == states[:, 4])
+    is_open &= states[:, 5] > states[:, :5].max(axis=1)
+    for start in starts[~is_open[probs > 0]]:
+        assert np.array_equal(draw(start), start)
+    draws = np.array([draw(seen[0]) for _ in range(3000)])
+    assert_follow(draws, states, probs * is_open / (probs @ is_open))
 
 
 @pytest.mark.parametrize("rules", [None, {**RULES, "non_matches": np.array([[0, 4]])}])
@@ -176,6 +201,21 @@ def test_the_weights_of_sizes_give_each_prior(lenient, prior):
         parameters, table = size_weights.draw(rng, parameters, part.size_counts(draws[-1]))
         draws += list(own.small[0].draw(rng, own.small_likelihoods[0], table, 1))
     assert_follow(np.array(draws[100::20]), states, probs)
+
+
+def test_only_a_chain_that_is_far_behind_is_rescued():
+    draws = np.array([[0, 0, 2, 3, 3], [0, 1, 1, 3, 4]])
+    log_weights = np.array([[5.0, 0, 0, 9, 0], [0, 30, 0, 0, 0]])
+    assert rescued(draws, log_weights).tolist() == [[0, 1, 1, 3, 3], [0, 1, 1, 3, 4]]
+
+
+def test_partitions_are_drawn_by_the_product_of_their_subsets_weights():
+    rng = np.random.default_rng(0)
+    log_weights = np.where(np.arange(64) == 7, -np.inf, rng.normal(size=64))
+    states = enumerate_partitions(6)
+    subsets = [np.bincount(z, 2 ** np.arange(6)).astype(int) for z in states]
+    probs = softmax([log_weights[own].sum() for own in subsets])
+    assert_follow(draw_partitions(rng, np.tile(log_weights, (20_000, 1))), states, probs)
 
 
 def test_the_default_prior_is_escd_up_to_its_first_band():

@@ -37,6 +37,8 @@ class PairFit:
     learned: Learned
     #: As warm-up left it.
     weigher: Weigher
+    #: How often the chains disagreed, and started their kept draws again.
+    num_retries: int
     #: How many records were sampled again, if the run added to an earlier one.
     num_touched: int | None
 
@@ -52,6 +54,8 @@ class PairFit:
     @property
     def notes(self) -> tuple[str, ...]:
         notes = notes_on(self.candidates, self.learned, self.weigher.laws)
+        if self.num_retries:
+            notes += ("The chains disagreed at first, so warm-up was made longer.",)
         if self.num_touched is None:
             return notes
         kept = "The others keep their earlier draws, and the evidence is as it was learned then."

@@ -18,13 +18,14 @@ from numpyro_partitions._src.linkage.data.problem import Problem
 from numpyro_partitions._src.linkage.engines.local import Engine
 from numpyro_partitions._src.linkage.fit import PairFit
 from numpyro_partitions._src.linkage.learning.learned import Learned, learn
+from numpyro_partitions._src.linkage.learning.rounds import Learner
 from numpyro_partitions._src.linkage.learning.weights import Weigher
 from numpyro_partitions._src.linkage.options import Settings
 from numpyro_partitions._src.linkage.sampling.chains import PairChains, Plan, Snapshot
 from numpyro_partitions._src.linkage.sampling.division import Target
 from numpyro_partitions._src.linkage.sampling.history import History
 from numpyro_partitions._src.linkage.stages import Stages
-from numpyro_partitions._src.linkage.summary.estimate import Estimate
+from numpyro_partitions._src.linkage.summary.estimate import Estimate, diagnose
 from numpyro_partitions._src.linkage.summary.history_run import HistoryRun
 from numpyro_partitions._src.linkage.summary.numbering import number_entities
 from numpyro_partitions._src.linkage.update import Finished, Update, describe_setting, row_hashes
@@ -42,8 +43,9 @@ _PROBED_PAIRS = 20_000
 
 
 class _Drawn(NamedTuple):
-    history: History
-    weigher: Weigher
+    run: HistoryRun
+    estimate: Estimate
+    last: Snapshot
 
 
 class Pipeline:
@@ -73,24 +75,29 @@ class Pipeline:
         self._stages = Stages(settings.checkpoint, self._identity() if settings.checkpoint else {})
 
     def run(self) -> PairFit:
-        stages, update = self._stages, self._update
-        learned = stages.result("learned", Learned, self._learn, "searched", "compared")
+        learned = self._stages.result("learned", Learned, self._learn, "searched", "compared")
         self._candidates.meet_rivals(learned.rivals)
-        is_touched = update.touched(learned, self._problem.rules) if update else None
-        with self._clock.timing("sampling"):
-            history, weigher = self._draw(learned, is_touched)
+        num_touched = None
+        if self._update:
+            is_touched = self._update.touched(learned, self._problem.rules)
+            run, estimate, last = self._draw_touched(learned, self._update, is_touched)
+            num_touched = int(is_touched.sum())
+        else:
+            run, estimate, last = self._draw_all(learned)
         with self._clock.timing("summarising"):
-            run = HistoryRun(history)
-            # More draws make it outdated, so any that is saved is of these draws.
-            finished = stages.get("finished", Finished)
-            if finished is None:
-                finished = self._finish(run, weigher, self._estimate(run, is_touched))
-                stages.put("finished", finished)
-        # The result must outlive the workers.
-        self._candidates.engine = Engine()
-        num_touched = None if is_touched is None else int(is_touched.sum())
-        found = finished.estimate, finished.numbers
-        return PairFit(run, *found, self._candidates, learned, weigher, num_touched)
+            finished = self._finish(run, last.weigher, estimate)
+            self._stages.put("finished", finished)
+        self._candidates.engine = Engine()  # the result must outlive the workers
+        return PairFit(
+            run=run,
+            estimate=estimate,
+            numbers=finished.numbers,
+            candidates=self._candidates,
+            learned=learned,
+            weigher=last.weigher,
+            num_retries=last.num_retries,
+            num_touched=num_touched,
+        )
 
     def _learn(self) -> Learned:
         if self._update:
@@ -112,28 +119,55 @@ class Pipeline:
         linked = [z[:, first] == z[:, second] for z in chains.history(last).replay()]
         return np.mean(linked, axis=(0, 1))
 
-    def _draw(self, learned: Learned, is_touched: np.ndarray | None) -> _Drawn:
-        problem, settings, update = self._problem, self._settings, self._update
+    def _draw_all(self, learned: Learned) -> _Drawn:
+        """If the chains disagree, and the user has not set their length, they try again."""
+        settings = self._settings
+        target = Target(learned.listing, learned.weigher, self._problem.rules, settings.prior)
+        chains, last = self._chains(target, learned, self._problem.start, learner=learned.learner())
+        is_free = settings.num_warmup is None and settings.num_samples is None
+        while True:
+            last = self._sample(chains, last)
+            with self._clock.timing("summarising"):
+                run = HistoryRun(chains.history(last))
+                estimate = run.estimate(self._engine)
+                agree = diagnose(run.traces["z_num_clusters"], estimate).chains_agree
+            if agree or not (is_free and chains.may_retry(last)):
+                return _Drawn(run, estimate, last)
+            last = chains.retried(last)
+
+    def _draw_touched(self, learned: Learned, update: Update, is_touched: np.ndarray) -> _Drawn:
+        rules = self._problem.rules
+        among_touched = learned.listing.of(is_touched[learned.listing.pairs].all(axis=1))
+        target = Target(among_touched, learned.weigher, rules, self._settings.prior)
+        start = obeying_rules(update.labels, **rules)
+        chains, last = self._chains(target, learned, start, held=update.held_counts(is_touched))
+        last = self._sample(chains, last)
+        with self._clock.timing("summarising"):
+            run = HistoryRun(update.history(chains.history(last), is_touched))
+            estimate = update.estimate(run.estimate(self._engine, is_touched), is_touched)
+        return _Drawn(run, estimate, last)
+
+    def _chains(
+        self,
+        target: Target,
+        learned: Learned,
+        start: np.ndarray | None,
+        learner: Learner | None = None,
+        held: np.ndarray | None = None,
+    ) -> tuple[PairChains, Snapshot]:
+        """The chains, and where they stand: as the checkpoint has them, or at their start."""
         saved = self._stages.get("chains", Snapshot)
-        plan = self._plan(learned, 0 if saved is None else saved.step - self._num_warmup)
-        target = Target(learned.listing, learned.weigher, problem.rules, settings.prior)
-        start = problem.start
-        if update and is_touched is not None:
-            among_touched = learned.listing.of(is_touched[learned.listing.pairs].all(axis=1))
-            target = target._replace(listing=among_touched)
-            chains = PairChains(target, plan, self._engine, held=update.held_counts(is_touched))
-            start = obeying_rules(update.labels, **problem.rules)
-        else:
-            chains = PairChains(target, plan, self._engine, learned.learner())
+        plan = self._plan(learned, 0 if saved is None else saved.step - saved.num_warmup)
+        with self._clock.timing("dividing"):
+            chains = PairChains(target, plan, self._engine, learner, held)
+            return chains, saved or chains.first(start)
 
-        def keep(snapshot: Snapshot) -> None:
-            self._stages.put("chains", snapshot, "finished")
+    def _sample(self, chains: PairChains, snapshot: Snapshot) -> Snapshot:
+        def keep(later: Snapshot) -> None:
+            self._stages.put("chains", later, "finished")
 
-        last = chains.run(saved or chains.first(start), keep, self._progress)
-        history = chains.history(last)
-        if update and is_touched is not None:
-            history = update.history(history, is_touched)
-        return _Drawn(history, last.weigher)
+        with self._clock.timing("sampling"):
+            return chains.run(snapshot, keep, self._progress)
 
     def _plan(self, learned: Learned, num_saved: int) -> Plan:
         settings = self._settings
@@ -145,12 +179,6 @@ class Pipeline:
         if settings.checkpoint and num_saved > num_samples:
             raise refuse(settings.checkpoint, f"{num_saved} draws, more than asked for")
         return Plan(settings.seed, settings.num_chains, self._num_warmup, num_samples)
-
-    def _estimate(self, run: HistoryRun, is_touched: np.ndarray | None) -> Estimate:
-        estimate = run.estimate(self._engine, is_touched)
-        if self._update and is_touched is not None:
-            return self._update.estimate(estimate, is_touched)
-        return estimate
 
     def _finish(self, run: HistoryRun, weigher: Weigher, estimate: Estimate) -> Finished:
         earlier = self._update.numbers if self._update else self._problem.earlier_numbers

@@ -99,7 +99,7 @@ class Update:
         self._earlier_circles = earlier.history.circles()
         self._circle = self._carried(self._earlier_circles)
         #: The earlier estimate, with each new record alone.
-        self.labels = self._carried(earlier.estimate.labels)
+        self.labels = pd.factorize(self._carried(earlier.estimate.labels))[0]
 
     @property
     def numbers(self) -> EarlierNumbers:

@@ -26,7 +26,9 @@ class Clusters(NamedTuple):
     counts: SizeCounts
 
     @classmethod
-    def of(cls, labels: Array, graph: PairGraph, num_moves: int, known_totals: Array | None = None) -> Self:
+    def of(
+        cls, labels: Array, graph: PairGraph, num_moves: int, known_totals: Array | None = None
+    ) -> Self:
         """`known_totals`, those of the first n slots, save a pass over all the pairs."""
         n = labels.size
         num_slots = (1 + num_moves) * n

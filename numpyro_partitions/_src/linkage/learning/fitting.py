@@ -12,10 +12,17 @@ largest.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from numpyro_partitions._src.linkage.comparing.census import Census, Distinct
 from numpyro_partitions._src.linkage.comparing.patterns import ALIKE, DIFFERENCE, EQUAL
-from numpyro_partitions._src.linkage.learning.laws import MOST_CHANGES, Laws, num_changes
+from numpyro_partitions._src.linkage.learning.laws import (
+    MOST_CHANGES,
+    Laws,
+    num_changes,
+    stayed_and_moved,
+)
+from numpyro_partitions._src.linkage.learning.moving import moving_columns
 
 #: The prior probability of each level among matches, from "different" to "equal".
 _USUAL_MATCH = np.array([0.024, 0.018, 0.018, 0.024, 0.05, 0.07, 0.1, 0.64])
@@ -28,6 +35,8 @@ _PRIOR_SHARE = 0.05
 _PRIOR_CHANGES = 10
 #: This is taken off each level's count of matches, lest a few chance links vouch for one another.
 _BY_CHANCE = 2
+#: The share of matches that have moved starts at the first of these, and stays above the second.
+_FIRST_SHARE_MOVED, _LEAST_SHARE_MOVED = 0.01, 1e-6
 #: A missing cell counts against a match if its rate among matches is below this fraction of its
 #: rate among all pairs.
 _SELDOM_MISSING = 0.5
@@ -116,6 +125,7 @@ class Fitter:
         everything = self._non_match_law(census.patterns.tally(census.everything))
         num_pairs = max(census.everything.sum(), 1)
         self._share_missing = ~census.patterns.present @ census.everything / num_pairs
+        moving = moving_columns(census, everything, naming)
         #: Before anything is learned: all pairs are non-matches, of one class.
         self.untaught = Laws(
             match=self._usual_match,
@@ -127,15 +137,23 @@ class Fitter:
             is_relatives=np.array([False]),
             num_matches=np.array(1.0),
             naming=naming,
+            moving=moving,
+            share_moved=np.array(_FIRST_SHARE_MOVED * moving.any()),
         )
 
     def with_matches(self, laws: Laws, matches: np.ndarray) -> Laws:
         """`laws`, with the law of matches fitted to their counts, `[patterns]`."""
         total = matches.sum()
+        stayed = matches
+        if laws.moving.any():
+            as_stayed, as_moved = stayed_and_moved(laws, self._patterns)
+            stayed = matches * expit(as_stayed - as_moved)
+            share_moved = max(total - stayed.sum() - _BY_CHANCE, 0) / (total + _PRIOR_MATCHES)
+            laws = laws._replace(share_moved=np.array(max(share_moved, _LEAST_SHARE_MOVED)))
         prior = (_PRIOR_MATCHES + _PRIOR_SHARE * total) * self._usual_match
-        counts = np.maximum(self._patterns.tally(matches) - _BY_CHANCE, 0)
+        counts = np.maximum(self._patterns.tally(stayed) - _BY_CHANCE, 0)
         match = _normalised(counts + prior)
-        by_changes = _correction_by_changes(self._patterns, matches, match)
+        by_changes = _correction_by_changes(self._patterns, stayed, match)
         num_matches = np.maximum(total, np.finfo(np.float32).eps)
         return laws._replace(
             match=match, by_changes=by_changes, gaps=self._gaps(matches), num_matches=num_matches

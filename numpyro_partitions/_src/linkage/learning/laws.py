@@ -2,8 +2,9 @@
 
 A law is a distribution of a pair's *pattern*, which is its level of agreement in each column. Among
 matches the columns err independently, except that several errors at once may be rarer than that
-implies. Non-matches are a mixture of classes, such as strangers, neighbours and relatives, with
-independent columns in each. A pattern's evidence is the log ratio of its two probabilities.
+implies, and that some matches have *moved*: in a few columns they agree only as strangers do.
+Non-matches are a mixture of classes, such as strangers, neighbours and relatives, with independent
+columns in each. A pattern's evidence is the log ratio of its two probabilities.
 """
 
 from dataclasses import dataclass
@@ -45,6 +46,9 @@ class Laws(NamedTuple):
     num_matches: np.ndarray
     #: Whether each column names the entity.
     naming: np.ndarray
+    #: The columns that change together when an entity moves, and the share of matches that have.
+    moving: np.ndarray
+    share_moved: np.ndarray
 
     @property
     def log_prior_odds(self) -> float:
@@ -65,6 +69,15 @@ def log(probabilities: np.ndarray) -> np.ndarray:
 def num_changes(patterns: Distinct) -> np.ndarray:
     """Each pattern's number of unequal columns, up to `MOST_CHANGES`."""
     return np.minimum(np.sum(patterns.levels < EQUAL, axis=0), MOST_CHANGES)
+
+
+def stayed_and_moved(laws: Laws, patterns: Distinct) -> tuple[np.ndarray, np.ndarray]:
+    """Among matches, the log probability of each pattern and of not having moved, or of having."""
+    stayed = patterns.total(log(laws.match)) + laws.by_changes[num_changes(patterns)]
+    if not laws.share_moved:
+        return stayed, np.full(stayed.size, -np.inf)
+    moved = patterns.total(log(np.where(laws.moving[:, None], laws.non_match, laws.match)))
+    return stayed + np.log1p(-laws.share_moved), moved + np.log(laws.share_moved)
 
 
 class _ClassMixture(NamedTuple):
@@ -94,7 +107,8 @@ class Verdict:
         laws, patterns = self.laws, self.patterns
         # Cells go missing together, so only the most telling gap counts.
         gap = np.min(laws.gaps[:, None] * ~patterns.present, axis=0)
-        return patterns.total(log(laws.match)) + laws.by_changes[num_changes(patterns)] + gap
+        stayed, moved = stayed_and_moved(laws, patterns)
+        return np.logaddexp(stayed, moved) + gap
 
     @cached_property
     def _among_classes(self) -> np.ndarray:

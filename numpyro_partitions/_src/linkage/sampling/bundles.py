@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from numpyro_partitions._src.posterior.draws import own_sizes
+
 #: From this doubt on, a bundle is visited in every sweep.
 _FULL_DOUBT = 0.01
 #: A larger bundle is visited less often, so that it costs as much as this many records.
@@ -61,9 +63,7 @@ class Bundles(NamedTuple):
     def with_clusters_of(self, draws: np.ndarray) -> "Bundles":
         """With the clusters of each of `[chains, records]`, and the overlaps of them all."""
         num_records = draws.shape[1]
-        overlaps = np.zeros(num_records, np.int64)
-        for labels in draws:
-            overlaps = pd.factorize(overlaps * num_records + labels)[0]
+        overlaps = overlaps_of(draws)
         seen = [_clusters(partition, least_size=2) for partition in [overlaps, *draws]]
         present = np.ones(self.members.size, bool)
         own = sparse.csr_array(
@@ -72,16 +72,22 @@ class Bundles(NamedTuple):
         sets = sparse.vstack([own, *seen], format="csr")
 
         # The sum of random numbers, one for each record, tells sets apart.
-        marks = np.random.default_rng(0).integers(2**62, size=num_records)
+        marks = np.random.default_rng(0).integers(2**62, size=(num_records,))
         sums = pd.Series(np.add.reduceat(marks[sets.indices], sets.indptr[:-1]))
         positions = np.arange(sums.size)
         doubts = np.append(self.doubts, np.ones(sums.size - self.doubts.size))
         is_fixed = positions < self.num_fixed
+        # A small set that the chains place differently is in doubt, whatever its visits found.
+        sizes = np.diff(sets.indptr)
+        first_members = sets.indices[sets.indptr[:-1]]
+        overlap_sizes = own_sizes(overlaps)
+        largest = np.max(list(map(own_sizes, draws)), axis=0)
+        is_contested = (overlap_sizes < largest) & (overlap_sizes <= _FULL_SIZE)
+        doubts[is_contested[first_members] & (sizes <= overlap_sizes[first_members])] = 1
         is_shown_again = sums.duplicated(keep="last").to_numpy()
         is_wanted = is_fixed | is_shown_again | (doubts >= _LEAST_DOUBT)
         kept = positions[is_wanted & ~sums.duplicated().to_numpy()]
 
-        sizes = np.diff(sets.indptr)
         urgency = np.where(is_fixed, np.inf, doubts / sizes)
         kept = kept[np.argsort(-urgency[kept], kind="stable")][: BUNDLES_PER_RECORD * num_records]
         kept = np.sort(kept[np.cumsum(sizes[kept]) <= MEMBERS_PER_RECORD * num_records])
@@ -107,6 +113,14 @@ class Bundles(NamedTuple):
         attention = np.zeros(num_padded)
         np.maximum.at(attention, self.members, np.repeat(rates, np.diff(self.starts)))
         return attention
+
+
+def overlaps_of(draws: np.ndarray) -> np.ndarray:
+    """Labels, by first appearance, that are equal where those of all `[chains, records]` are."""
+    overlaps = np.zeros(draws.shape[1], np.int64)
+    for labels in draws:
+        overlaps = pd.factorize(overlaps * labels.size + labels)[0]
+    return overlaps
 
 
 def _clusters(labels: np.ndarray, least_size: int) -> sparse.csr_array:

@@ -40,8 +40,13 @@ _SMALL_WORK, _SMALL_ROUND = 50_000, 5
 #: after `_LEARNING_SHARE` of warm-up, so that the chains settle under fixed laws.
 _FIRST_RENEWAL = 6
 _LEARNING_SHARE = 3 / 4
-#: Bundles are learned from the last of every so many draws of warm-up.
+#: New ways to divide the records are sought for this share of warm-up. The rest passes them on.
+_EXPLORING_SHARE = 0.9
+#: Bundles and regions are learned from the last of every so many draws of warm-up.
 _DRAWS_PER_LESSON = 4
+#: Chains that disagree may try again so often, with fewer than `_RETRY_BELOW` records and pairs.
+_MOST_RETRIES, _RETRY_BELOW = 2, 3_000_000
+_WARMUP_OF_A_RETRY = 12
 #: Snapshots are at least so many seconds apart, and take at most this share of the time.
 _SNAPSHOT_SECONDS, _SNAPSHOT_SHARE = 60, 0.1
 #: The run gives up if it loses workers this many times without reaching another snapshot.
@@ -57,6 +62,8 @@ class Plan(NamedTuple):
 
 class Snapshot(NamedTuple):
     step: int
+    num_warmup: int  # the plan's, or more if warm-up has been taken up again
+    num_retries: int
     round_length: int
     weigher: Weigher
     parameters: np.ndarray  # [chains, parameters] of the prior
@@ -88,14 +95,22 @@ class PairChains:
         self._outside_parts = add_counts([held, np.array([0, num_alone])])
 
     def first(self, start: np.ndarray | None) -> Snapshot:
-        num_chains = self._plan.num_chains
+        num_chains, num_warmup = self._plan.num_chains, self._plan.num_warmup
         parameters = np.tile(self._size_weights.first_parameters(), (num_chains, 1))
         parts = self._division.first_progress(start, num_chains)
-        return Snapshot(0, self._round_length(0, []), self._target.weigher, parameters, parts)
+        return Snapshot(
+            0,
+            num_warmup,
+            0,
+            self._round_length(num_warmup > 0, []),
+            self._target.weigher,
+            parameters,
+            parts,
+        )
 
     def run(self, snapshot: Snapshot, keep: Callable[[Snapshot], None], progress: bool) -> Snapshot:
         """Go on from a snapshot to the end of the plan. `keep` is given each later snapshot."""
-        total = self._plan.num_warmup + self._plan.num_samples
+        total = snapshot.num_warmup + self._plan.num_samples
         held, num_losses, pause = None, 0, float(_SNAPSHOT_SECONDS)
         census = self._learner.census if self._learner else None
         with tqdm(initial=snapshot.step, total=total, disable=not progress, unit="draw") as bar:
@@ -118,6 +133,19 @@ class PairChains:
                     pause = max(_SNAPSHOT_SECONDS, (time.monotonic() - stopped) / _SNAPSHOT_SHARE)
         return snapshot
 
+    def may_retry(self, snapshot: Snapshot) -> bool:
+        """In a very large table some dispute is always left, and another try would take long."""
+        return snapshot.num_retries < _MOST_RETRIES and self._work < _RETRY_BELOW
+
+    def retried(self, snapshot: Snapshot) -> Snapshot:
+        """With all draws so far as warm-up, and a few more to learn where the chains disagree."""
+        return snapshot._replace(
+            num_warmup=snapshot.step + _WARMUP_OF_A_RETRY,
+            num_retries=snapshot.num_retries + 1,
+            round_length=self._round_length(True, []),
+            parts=[progress._replace(changes=()) for progress in snapshot.parts],
+        )
+
     def history(self, snapshot: Snapshot) -> History:
         changes = (sparse.vstack(progress.changes, format="csr") for progress in snapshot.parts)
         parts = list(zip(self._division.records, changes, strict=True))
@@ -130,15 +158,18 @@ class PairChains:
         self, held: Held[Part], snapshot: Snapshot, deadline: float, bar: tqdm
     ) -> Snapshot:
         """Make rounds until the deadline or the end. The result's `parts` are out of date."""
-        plan, (step, length, weigher, parameters, parts) = self._plan, snapshot
-        total = plan.num_warmup + plan.num_samples
+        plan, (step, num_warmup, num_retries, length, weigher, parameters, parts) = (
+            self._plan,
+            snapshot,
+        )
+        total = num_warmup + plan.num_samples
         if self._learner:
             self._learner.adopt(weigher.laws)
         by_size = [list(map(part.size_counts, progress.labels)) for progress in parts]
         is_new_weigher = True
         while True:
-            is_warm = step >= plan.num_warmup
-            stop = min(step + length, total if is_warm else plan.num_warmup)
+            is_warm = step >= num_warmup
+            stop = min(step + length, total if is_warm else num_warmup)
             renews = _FIRST_RENEWAL <= stop <= _LEARNING_SHARE * plan.num_warmup
             parameters, size_weights = self._draw_size_weights(step, parameters, by_size)
             order = Round(
@@ -147,8 +178,10 @@ class PairChains:
                 num_draws=stop - step,
                 log_size_weights=size_weights,
                 weigher=weigher if is_new_weigher else None,
-                num_kept=step - plan.num_warmup if is_warm else None,
-                learns_bundles=stop % _DRAWS_PER_LESSON == 0,
+                num_kept=step - num_warmup if is_warm else None,
+                explores=stop <= _EXPLORING_SHARE * plan.num_warmup,
+                learns_bundles=(num_warmup - stop) % _DRAWS_PER_LESSON < length,
+                rescues=num_retries > 0 and step == num_warmup - _WARMUP_OF_A_RETRY,
                 counts_links=renews and self._learner is not None,
                 num_threads=self._engine.threads_for_each(len(parts)),
             )
@@ -159,14 +192,13 @@ class PairChains:
                 weigher = self._renewed(weigher, replies)
             step = stop
             if not is_warm:
-                length = self._round_length(step, replies)
+                length = self._round_length(step < num_warmup, replies)
             bar.update(step - bar.n)
             if step == total or time.monotonic() >= deadline:
-                return Snapshot(step, length, weigher, parameters, parts)
+                return Snapshot(step, num_warmup, num_retries, length, weigher, parameters, parts)
 
-    def _round_length(self, step: int, replies: list[Counts]) -> int:
-        """The length of the rounds from a step of warm-up, or from its end, on."""
-        if step < self._plan.num_warmup:
+    def _round_length(self, is_warming_up: bool, replies: list[Counts]) -> int:
+        if is_warming_up:
             return _LONG_WARMUP_ROUND if self._work >= _LONG_FROM else _WARMUP_ROUND
         num_changed = sum(reply.num_changed for reply in replies)
         num_linked = sum(reply.num_linked for reply in replies)

@@ -56,7 +56,7 @@ class Division:
             start = known[:, 0] if known.size else np.arange(self.num_records)
         within = pd.factorize(start.astype(np.int64) * self.num_records + self._component)[0]
         first = (leaders(pd.factorize(within[records])[0]) for records in self.records)
-        return [Progress(np.tile(labels, (num_chains, 1)), None, ()) for labels in first]
+        return [Progress(np.tile(labels, (num_chains, 1)), None, (), ()) for labels in first]
 
     def shares(self, progress: list[Progress], census: Census | None) -> Iterator[Share]:
         listing, packing = self._target.listing, self._packing

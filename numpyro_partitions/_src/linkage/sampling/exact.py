@@ -73,9 +73,13 @@ class SmallComponents(NamedTuple):
     ) -> np.ndarray:
         """Independent draws `[draws, records]`, each record labelled by its cluster's first."""
         partitions = _partitions(self.records.shape[1])
-        log_weights = log_likelihoods + log_size_weights[partitions.sizes].sum(axis=1, keepdims=True)
+        log_weights = log_likelihoods + log_size_weights[partitions.sizes].sum(
+            axis=1, keepdims=True
+        )
         log_weights -= log_weights.max(axis=0)
-        cumulative = np.cumsum(np.exp(np.maximum(log_weights, _LEAST_LOG)) * self.is_allowed, axis=0)
+        cumulative = np.cumsum(
+            np.exp(np.maximum(log_weights, _LEAST_LOG)) * self.is_allowed, axis=0
+        )
         levels = rng.random((num_draws, 1, len(self.records))) * cumulative[-1]
         chosen = np.sum(cumulative <= levels, axis=1, dtype=np.uint8)
         return (self.records[:, :1] + partitions.leaders[chosen]).reshape(num_draws, -1)

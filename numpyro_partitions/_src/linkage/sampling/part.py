@@ -18,13 +18,17 @@ from numpyro_partitions._src.linkage.sampling.components import MOST_EXACT, Shap
 from numpyro_partitions._src.linkage.sampling.exact import SmallComponents
 from numpyro_partitions._src.linkage.sampling.history import changes_between
 from numpyro_partitions._src.linkage.sampling.local_rules import LocalRules
+from numpyro_partitions._src.linkage.sampling.regions import Regions, rescued
 from numpyro_partitions._src.linkage.sampling.sweep import Chained, Sweep, float_type
 
 #: Splits and merges are proposed along the pairs whose weight is at first within this distance of
 #: the threshold.
 _STRONG_WITHIN = 6.0
-#: In a large table, they are tried at this share of the rate of the Gibbs updates.
+#: In a large table, they are tried at this share of the rate of the Gibbs updates, once early
+#: warm-up has explored.
 _SPLIT_MERGE_SHARE = 1 / 4
+#: The regions of so many lessons of warm-up are kept.
+_LESSONS_KEPT = 5
 #: With fewer chained records, the chains' threads would mostly wait for one another.
 _FEWEST_FOR_THREADS = 1000
 
@@ -34,6 +38,7 @@ class Progress(NamedTuple):
 
     labels: np.ndarray  # [chains, records]
     bundles: Bundles | None  # None at the start, or if no component is chained
+    regions: tuple[Regions, ...]  # from the latest lessons of warm-up
     changes: tuple[sparse.csr_array, ...]  # the rows of its `History`, in pieces
 
 
@@ -58,7 +63,9 @@ class Round(NamedTuple):
     log_size_weights: np.ndarray  # [chains, sizes]
     weigher: Weigher | None  # None if it is unchanged
     num_kept: int | None  # the number of draws kept so far; None during warm-up
+    explores: bool  # whether to spend more on splits and merges
     learns_bundles: bool
+    rescues: bool  # whether a chain that is far behind in a region may copy another
     counts_links: bool
     num_threads: int
 
@@ -69,7 +76,7 @@ class Counts(NamedTuple):
     by_size: list[np.ndarray]  # for each chain, the number of clusters of each size from 0
     patterns: np.ndarray  # places in the census
     links: np.ndarray  # for each of those, the pairs that are linked, averaged over the chains
-    #: Over all chains, the records that follow another, and those whose label the last draw changed.
+    #: Over all chains, the records that follow another, and those that the last draw relabelled.
     num_linked: int
     num_changed: int
 
@@ -114,10 +121,10 @@ def report(part: Part, _: None) -> tuple[Part, Progress]:
 def advance(part: Part, order: Round) -> tuple[Part, Counts]:
     if order.weigher is not None:
         part = _weighed(part, order.weigher)
-    labels, bundles, changes = part.progress
+    labels, bundles, regions, changes = part.progress
     sweep = part.fixed_sweep
     if sweep is None and bundles is not None:
-        sweep = _sweep(part, bundles)
+        sweep = _sweep(part, bundles, order.explores)
 
     def run(chain: int) -> tuple[np.ndarray, np.ndarray]:
         return _run_chain(part, sweep, order, chain)
@@ -136,8 +143,15 @@ def advance(part: Part, order: Round) -> tuple[Part, Counts]:
     elif bundles is not None:
         bundles = bundles.with_doubts(np.max([doubts for _, doubts in results], axis=0))
         if order.learns_bundles:
-            bundles = bundles.with_clusters_of(draws[-1, :, : part.num_chained])
-    part = part._replace(progress=Progress(draws[-1].copy(), bundles, changes))
+            latest = draws[-1, :, : part.num_chained]
+            bundles = bundles.with_clusters_of(latest)
+            regions = (*regions, Regions.of(latest, part.ends, part.share.rules))[-_LESSONS_KEPT:]
+        if order.rescues:
+            size_weights = order.log_size_weights.max(axis=0)
+            log_weights = [_log_weights(part, own, size_weights) for own in draws[-1]]
+            chained = np.s_[:, : part.num_chained]
+            draws[-1][chained] = rescued(draws[-1][chained], np.stack(log_weights)[chained])
+    part = part._replace(progress=Progress(draws[-1].copy(), bundles, regions, changes))
     before_last = draws[-2] if len(draws) > 1 else labels
     return part, _counts(part, before_last, order.counts_links)
 
@@ -164,14 +178,18 @@ def _weighed(part: Part, weigher: Weigher) -> Part:
     floats = (np.asarray(table, float_type()) for table in tables)
     scores = PairScores(chained.starts, chained.neighbours, *floats)  # type: ignore[arg-type]
     likelihoods = tuple(small.log_likelihoods(terms, scores) for small in part.small)
-    return part._replace(gains=weights - np.float32(OTHER), scores=scores, small_likelihoods=likelihoods)
+    return part._replace(
+        gains=weights - np.float32(OTHER), scores=scores, small_likelihoods=likelihoods
+    )
 
 
-def _sweep(part: Part, bundles: Bundles) -> Sweep:
+def _sweep(part: Part, bundles: Bundles, explores: bool = False) -> Sweep:
     assert part.scores is not None
     chained, least_rate = part.chained, part.share.least_rate
     num_padded = chained.components.size
-    attention = bundles.attention(least_rate, num_padded) * max(least_rate, _SPLIT_MERGE_SHARE)
+    attention = bundles.attention(least_rate, num_padded)
+    if not explores:
+        attention *= max(least_rate, _SPLIT_MERGE_SHARE)
     return Sweep(
         part.scores,
         chained.strong_stops,
@@ -195,10 +213,22 @@ def _run_chain(
         draws[:, records] = small.draw(rng, likelihoods, size_weights, order.num_draws)
     if sweep is None:
         return draws, np.zeros(0)
+    assert part.scores is not None and part.gains is not None
+    for regions in part.progress.regions:
+        if regions.records.size:
+            labels = regions.draw(rng, labels, part.gains, part.scores, size_weights)
     chained = slice(part.num_chained)
     totals = _totals(part, labels)[chained]
     draws[:, chained], doubts = sweep.draw(rng, labels[chained], totals, size_weights, len(draws))
     return draws, doubts
+
+
+def _log_weights(part: Part, labels: np.ndarray, log_size_weights: np.ndarray) -> np.ndarray:
+    """For each label, the log of its cluster's prior weight and likelihood."""
+    assert part.scores is not None
+    sizes = np.bincount(labels, minlength=labels.size)
+    scale, offset = np.asarray(part.scores.scale), np.asarray(part.scores.offset)
+    return scale[sizes] * _totals(part, labels) + offset[sizes] + log_size_weights[sizes]
 
 
 def _totals(part: Part, labels: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_partitions._src.base.loops import put
-from numpyro_partitions._src.kernels.keys import quick_key
 from numpyro_partitions._src.base.pairwise import PairScores
 from numpyro_partitions._src.compiling.reusable import Reusable
+from numpyro_partitions._src.kernels.keys import quick_key
 from numpyro_partitions._src.kernels.moves.clusters import Clusters
 from numpyro_partitions._src.kernels.moves.factors import SIGNS
 from numpyro_partitions._src.kernels.moves.neighbour_split_merge import neighbour_split_merge
@@ -152,14 +152,18 @@ def _draws(
     )
 
     def draw(number: Array, chain: _Chain) -> _Chain:
-        seeds = random.bits(random.fold_in(key, number), ((1 + BUNDLES_PER_RECORD) * n,), jnp.uint32)
+        seeds = random.bits(
+            random.fold_in(key, number), ((1 + BUNDLES_PER_RECORD) * n,), jnp.uint32
+        )
         clusters = Clusters.of(chain.labels, graph, 1 + BUNDLES_PER_RECORD, chain.totals)
         clusters = neighbour_split_merge(seeds[:n], clusters, graph, _Product(by_size), n)
         clusters, doubts = bundle_gibbs(seeds[n:], clusters, graph, by_size, sweep.schedule, 2 * n)
         labels = clusters.partition()
         # Each cluster is named after one of its records, so totals by record are also by label.
         totals = clusters.totals[clusters.labels]
-        return _Chain(labels, totals, put(chain.draws, number, labels), jnp.maximum(chain.doubts, doubts))
+        return _Chain(
+            labels, totals, put(chain.draws, number, labels), jnp.maximum(chain.doubts, doubts)
+        )
 
     no_draws = jnp.zeros((MOST_DRAWS, n), jnp.int32)
     no_doubts = jnp.full(sweep.schedule.rates.size, UNVISITED, float)
