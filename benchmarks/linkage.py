@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpyro_partitions._src.linkage.chain import PairSampler
 import pandas as pd
 from scipy import sparse
 
@@ -22,7 +21,12 @@ from benchmarks.generated_files import GENERATORS, generate
 from benchmarks.page import Row, figures
 from numpyro_partitions import linkage
 from numpyro_partitions._src.compiling import reusable
-from numpyro_partitions._src.linkage.learning.weights import DAMPING, OTHER
+from numpyro_partitions._src.linkage.comparing.pair_space import as_keys
+from numpyro_partitions._src.linkage.engines.local import Engine
+from numpyro_partitions._src.linkage.learning.weights import Listing
+from numpyro_partitions._src.linkage.sampling import sweep
+from numpyro_partitions._src.linkage.sampling.chains import PairChains, Plan
+from numpyro_partitions._src.linkage.sampling.division import Target
 from numpyro_partitions._src.linkage.summary.estimate import Diagnostics
 from numpyro_partitions.summary import Scores, pairwise_scores
 
@@ -193,20 +197,22 @@ def missed_share(pairs: np.ndarray, truth: np.ndarray) -> float:
 
 def time_draws(result: linkage.Resolution, copies: int) -> harness.Timing:
     """A new sampler's draws on copies of this result's pairs, starting from its estimate."""
-    weigher, size = result._fit._weigher, len(result.labels)
+    listing, weigher, size = result._fit.learned.listing, result._fit.weigher, len(result.labels)
     offsets = size * np.arange(copies)
-    pairs = np.concatenate([weigher.pairs + offset for offset in offsets])
+    moved = [listing._replace(keys=as_keys(listing.pairs + offset)) for offset in offsets]
     labels = np.concatenate([result.labels + offset for offset in offsets])
-    evidence = np.tile(weigher.weights(), copies), OTHER, weigher.threshold, DAMPING
-    sampler = PairSampler(copies * size, pairs)
-    state = sampler.start(seed=0, labels=labels)
-    return harness.measure(lambda: sampler.advance(state, *evidence, TIMED_DRAWS), repeats=1)
+    # The threshold stays as it is, unless it stood at its limit for the number of records.
+    target = Target(Listing.joined(moved), weigher._replace(num_records=copies * size), {}, "escd")
+    chains = PairChains(target, Plan(0, 1, TIMED_DRAWS, TIMED_DRAWS), Engine())
+    start = chains.first(labels)
+    return harness.measure(lambda: chains.run(start, lambda _: None, False).step, repeats=1)
 
 
 def sampler_cost(result: linkage.Resolution) -> SamplerCost:
     # The run that gave the result has compiled the same functions.
     jax.clear_caches()
     reusable._kept.clear()
+    sweep._DRAWS._by_types.clear()
     own = time_draws(result, 1)
     return SamplerCost(own.compile_seconds, time_draws(result, 10).seconds / own.seconds)
 
@@ -218,7 +224,7 @@ def resolve(task: Task, answers: pd.DataFrame | None = None) -> tuple[float, lin
 
 
 def examine(name: str, task: Task, seconds: float, result: linkage.Resolution) -> Findings:
-    listed = result._fit._weigher.pairs
+    listed = result._fit.learned.listing.pairs
     is_timed = name in FOLDERS and task.seed == LIBRARY_SEEDS[0]
     return Findings(
         scores=pairwise_scores(result.labels, task.truth),

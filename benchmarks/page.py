@@ -10,6 +10,7 @@ NAMES = (
     "startup",
     "devices",
     "linkage",
+    "large_tables",
     "entity_resolution",
     "real_files",
     "text_files",
@@ -28,8 +29,8 @@ NAMES = (
 _HEAD = """# Benchmarks
 
 Each section gives one topic's command, method and figures. `python -m benchmarks` runs them all, in
-about two hours, and writes this page. They need the `benchmarks` extra, and most need the reference
-data in `NUMPYRO_PARTITIONS_REFERENCE`.
+about three hours, and writes this page. They need the `benchmarks` extra, and most need the
+reference data in `NUMPYRO_PARTITIONS_REFERENCE`.
 
 - *Effective draws*, or ESS, is the number of independent draws that would be as informative as a
   chain's.

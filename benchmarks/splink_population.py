@@ -4,6 +4,8 @@
 
 It saves the clusters at each of `THRESHOLDS`. The settings are those that a careful user would
 write after a look at the columns: dates are parsed, and each blocking rule pairs two columns.
+Splink takes columns to be independent, so of the four that a household shares it compares only the
+address. With all four it links the members of a household, and its F1 is lower.
 """
 
 from itertools import combinations
@@ -18,6 +20,7 @@ _DATE_FORMATS = ("%Y-%m-%d", "%d/%m/%Y", "%d %b %Y")
 
 def prepare(path: str) -> pd.DataFrame:
     people = pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""])
+    people = people.drop(columns="entity_id")
     born = pd.Series(pd.NaT, people.index)
     for form in _DATE_FORMATS:
         born = born.fillna(pd.to_datetime(people["born"], format=form, errors="coerce"))
@@ -34,9 +37,6 @@ def cluster(people: pd.DataFrame) -> np.ndarray:
         comparison_library.ExactMatch("sex"),
         comparison_library.DateOfBirthComparison("born", input_is_string=True),
         comparison_library.DamerauLevenshteinAtThresholds("address", [1, 4]),
-        comparison_library.ExactMatch("town").configure(term_frequency_adjustments=True),
-        comparison_library.DamerauLevenshteinAtThresholds("postcode", [1]),
-        comparison_library.DamerauLevenshteinAtThresholds("phone", [1]),
     ]
     telling = combinations(["first_name", "surname", "born", "postcode"], 2)
     rules = [*(block_on(*two) for two in telling), block_on("phone"), block_on("address", "town")]

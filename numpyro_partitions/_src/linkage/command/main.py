@@ -69,7 +69,8 @@ def _resolve(args: argparse.Namespace, settings: Settings, roles: Roles) -> None
         has_terminal = sys.stderr.isatty()
         result = solve(problem, settings, engine, clock, show=show, progress_bar=has_terminal)
     try:
-        outputs.write(result, problem.truth, show)
+        with clock.timing("writing"):
+            outputs.write(result, problem.truth, show)
         if args.files and not args.out:
             show("To save each row's cluster, add --out FILE.")
     finally:

@@ -5,8 +5,8 @@ is back. So if a worker is lost, its tasks are simply sent to another. The state
 cannot be made again here, and the caller is told so by `WorkLost`.
 """
 
-from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -107,21 +107,27 @@ class ClusterEngine(Engine):
         while pending:
             yield finish(*pending.popleft())
 
-    def hold(self, function: Callable[[Task], State], tasks: Iterable[Task]) -> Held[State]:
-        """The states are dealt in turn to the threads of the workers."""
+    def hold(
+        self, function: Callable[[Task], State], tasks: Iterable[Task], costs: Sequence[float]
+    ) -> Held[State]:
+        """Each state goes to the *seat*, a thread of a worker, that has the least work so far."""
         self._shared, self._copies = None, {}  # comparing is over, so its memory is freed
         self._threads = self._workers.threads()
         most = max(self._threads.values())
         seats = [x for turn in range(most) for x, count in self._threads.items() if turn < count]
-        made: list[list[Future]] = [[] for _ in seats]
-        for position, task in enumerate(tasks):
-            seat = position % len(seats)
+        loads = [0.0] * len(seats)
+        made: defaultdict[int, list[Future]] = defaultdict(list)
+        seat_of_state = []
+        for task, cost in zip(tasks, costs, strict=True):
+            seat = loads.index(min(loads))
+            loads[seat] += cost
             parcel = self._scatter(task, seats[seat])
             made[seat].append(
                 self.submit(seats[seat], partial(_on_parcels, function), parcel).future
             )
-        hands = [self.submit(x, _as_hand, *own) for x, own in zip(seats, made, strict=True) if own]
-        return _HeldOnWorkers(self, hands)
+            seat_of_state.append(seat)
+        hands = {seat: self.submit(seats[seat], _as_hand, *own) for seat, own in made.items()}
+        return _HeldOnWorkers(self, hands, seat_of_state)
 
     def threads_for_each(self, num_states: int) -> int:
         spare = sum(self._threads.values()) // max(num_states, 1)
@@ -172,19 +178,21 @@ class ClusterEngine(Engine):
 class _HeldOnWorkers(Generic[State]):
     """A *hand* is the states of one thread, with their latest replies. It is one task a round."""
 
-    def __init__(self, engine: ClusterEngine, hands: list[_Sent]) -> None:
-        self._engine, self._hands = engine, hands
+    def __init__(
+        self, engine: ClusterEngine, hands: dict[int, _Sent], seat_of_state: list[int]
+    ) -> None:
+        self._engine, self._hands, self._seat_of_state = engine, hands, seat_of_state
 
     def update(
         self, function: Callable[[State, Message], tuple[State, Result]], message: Message
     ) -> list[Result]:
-        submit = self._engine.submit
-        work = partial(_update_hand, function, message)
-        self._hands = [submit(hand.worker, work, hand.future) for hand in self._hands]
-        asked = [submit(hand.worker, _replies, hand.future) for hand in self._hands]
-        by_hand: list[list[Result]] = [self._engine.result(sent) for sent in asked]
-        num_states = sum(map(len, by_hand))
-        return [by_hand[i % len(by_hand)][i // len(by_hand)] for i in range(num_states)]
+        engine, work = self._engine, partial(_update_hand, function, message)
+        asked = {}
+        for seat, (worker, hand) in self._hands.items():
+            self._hands[seat] = engine.submit(worker, work, hand)
+            asked[seat] = engine.submit(worker, _replies, self._hands[seat].future)
+        replies: dict[int, Iterator[Result]] = {x: iter(engine.result(asked[x])) for x in asked}
+        return [next(replies[seat]) for seat in self._seat_of_state]
 
 
 class _Hand:

@@ -4,7 +4,7 @@ The stages cut their work into tasks by the data alone, so every engine gives th
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 import os
 from typing import Generic, Protocol, TypeVar
@@ -53,8 +53,10 @@ class Engine:
         finally:
             threads.shutdown(cancel_futures=True)
 
-    def hold(self, function: Callable[[Task], State], tasks: Iterable[Task]) -> Held[State]:
-        """The states that `function` makes of the tasks."""
+    def hold(
+        self, function: Callable[[Task], State], tasks: Iterable[Task], costs: Sequence[float]
+    ) -> Held[State]:
+        """The states that `function` makes of the tasks, which come with the costliest first."""
         return _HeldHere(self, list(self.map(lambda _, task: function(task), None, tasks)))
 
     def threads_for_each(self, num_states: int) -> int:

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+import ctypes
 from importlib.metadata import version
+import os
+import platform
 from typing import TYPE_CHECKING
 
 from numpyro_partitions import __version__
@@ -16,6 +19,8 @@ _WORKER_SECONDS = 60
 #: The draws depend on the versions of these.
 _LIBRARIES = ("jax", "numpy", "rapidfuzz", "scipy")
 _DIGEST_SHOWN = 8
+#: `M_TRIM_THRESHOLD` and `M_MMAP_THRESHOLD` of glibc's `mallopt`.
+_MALLOC_OPTIONS = {-1: 64 * 2**20, -3: 32 * 2**20}
 
 
 @contextmanager
@@ -53,6 +58,18 @@ def describe_build() -> str:
     return (
         f"numpyro-partitions {__version__} (source {source_digest()[:_DIGEST_SHOWN]}), {libraries}"
     )
+
+
+def prepare() -> str:
+    """Make this worker ready, and describe its build.
+
+    Dask tells the C library to return memory to the system at once. Every temporary array then
+    costs fresh pages, which doubles our time. So the library gets its usual upper limits instead.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") and platform.libc_ver()[0] == "glibc":
+        for option, num_bytes in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, num_bytes)
+    return describe_build()
 
 
 class Workers:
@@ -102,6 +119,6 @@ def _reporter() -> Callable[[], str]:
             from numpyro_partitions._src.linkage.engines import workers
         except ImportError as error:
             return f"no numpyro-partitions that runs on a cluster ({error})"
-        return workers.describe_build()
+        return workers.prepare()
 
     return report

@@ -22,8 +22,8 @@ from numpyro_partitions._src.posterior.draws import own_sizes
 _FULL_DOUBT = 0.01
 #: A larger bundle is visited less often, so that it costs as much as this many records.
 _FULL_SIZE = 8
-#: A visit that finds less doubt than before multiplies the doubt by at least this.
-_MEMORY = 0.25
+#: If visits find less doubt than before, each draw multiplies the doubt by at least this.
+_MEMORY = 0.5
 #: Below this doubt, a learned bundle is dropped unless the chains still show it.
 _LEAST_DOUBT = 1e-3
 #: For each record, there is room for so many bundles, and for so many of their members.
@@ -54,10 +54,10 @@ class Bundles(NamedTuple):
         num_sets = sets.shape[0]
         return cls(sets.indptr, sets.indices, np.ones(num_sets), np.array(num_sets))
 
-    def with_doubts(self, found: np.ndarray) -> "Bundles":
-        """After visits that `found` these doubts."""
+    def with_doubts(self, found: np.ndarray, num_draws: int) -> "Bundles":
+        """After some draws whose visits `found` these doubts."""
         found = found[: self.doubts.size]
-        recalled = np.maximum(found, _MEMORY * self.doubts)
+        recalled = np.maximum(found, _MEMORY**num_draws * self.doubts)
         return self._replace(doubts=np.where(found == UNVISITED, self.doubts, recalled))
 
     def with_clusters_of(self, draws: np.ndarray) -> "Bundles":

@@ -118,7 +118,7 @@ class PairChains:
                 try:
                     if held is None:
                         shares = self._division.shares(snapshot.parts, census)
-                        held = self._engine.hold(part.begin, shares)
+                        held = self._engine.hold(part.begin, shares, self._division.costs)
                     advanced = self._advance(held, snapshot, time.monotonic() + pause, bar)
                     stopped = time.monotonic()
                     snapshot = advanced._replace(parts=held.update(part.report, None))

@@ -8,6 +8,7 @@ independent, and how they are packed into *parts* has no effect on the target.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
@@ -18,6 +19,8 @@ from numpyro_partitions._src.linkage.comparing.pair_space import as_keys, as_pai
 MOST_EXACT = 5
 #: The model lists no pair that would connect more records than this.
 MOST_CONNECTED = 250_000
+#: The quantiles of the weights at which their bands end, judged on every so many pairs.
+_BANDS, _SAMPLE_STRIDE = (0.5, 0.25, 0.15, 0.1, 0.06, 0.03, 0.01), 100
 #: A part holds about this many records and listed pairs.
 _WORK_PER_PART = 500_000
 
@@ -35,25 +38,39 @@ def bounded_components(pairs: np.ndarray, weights: np.ndarray, num_records: int)
     :param weights: infinite for a pair that must stay.
     """
     component = components_of(pairs, num_records)
-    is_kept = np.ones(len(pairs), bool)
-    least = np.floor(weights.min(initial=0))
-    highest = weights.max(initial=0, where=np.isfinite(weights))
-    while (sizes := np.bincount(component)).max() > MOST_CONNECTED and least <= highest:
-        least += 1
-        is_oversized = (sizes > MOST_CONNECTED)[component]
-        is_kept &= ~(is_oversized[pairs[:, 0]] & (weights < least))
-        component = components_of(pairs[is_kept], num_records)
-    if is_kept.all():
+    if np.bincount(component).max() <= MOST_CONNECTED:
         return component
-    return _rejoined(component, pairs[~is_kept], weights[~is_kept])
+    # Pairs are taken in from the strongest down, a band at a time. A band that would make a
+    # component too large is taken in there one pair at a time.
+    is_fixed = np.isinf(weights)
+    piece = components_of(pairs[is_fixed], num_records)
+    pairs, weights = pairs[~is_fixed], weights[~is_fixed]
+    for least in np.quantile(weights[::_SAMPLE_STRIDE], _BANDS) if weights.size else ():
+        in_band = weights >= least
+        piece = _with_band(piece, piece[pairs[in_band]], weights[in_band])
+        is_left = ~in_band & (piece[pairs[:, 0]] != piece[pairs[:, 1]])
+        pairs, weights = pairs[is_left], weights[is_left]
+    return _with_band(piece, piece[pairs], weights)
 
 
-def _rejoined(piece: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The pieces joined again along these pairs, the strongest first, wherever there is room."""
-    keys = as_keys(piece[pairs])[np.argsort(-weights, kind="stable")]
+def _with_band(piece: np.ndarray, bridges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each record's piece, after these pairs of pieces are joined wherever there is room."""
+    sizes = np.bincount(piece)
+    merged = components_of(bridges, sizes.size)
+    is_oversized = (np.bincount(merged, sizes) > MOST_CONNECTED)[merged]
+    contested = np.flatnonzero(is_oversized[bridges[:, 0]] & (bridges[:, 0] != bridges[:, 1]))
+    root = _roots(sizes, bridges[contested], weights[contested])
+    return pd.factorize(np.where(is_oversized, sizes.size + root, merged))[0].astype(np.int32)[
+        piece
+    ]
+
+
+def _roots(piece_sizes: np.ndarray, bridges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each piece, one that stands for all that it is joined to, by the strongest pairs first."""
+    keys = as_keys(bridges)[np.argsort(-weights, kind="stable")]
     _, first_places = np.unique(keys, return_index=True)
     bridges = as_pairs(keys[np.sort(first_places)])
-    sizes = np.bincount(piece).tolist()
+    sizes = piece_sizes.tolist()
     joined = DisjointSet(np.unique(bridges).tolist())
     for one, other in bridges.tolist():
         one, other = joined[one], joined[other]
@@ -62,7 +79,7 @@ def _rejoined(piece: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.n
             sizes[joined[one]] = total
     root = np.arange(len(sizes))
     root[list(joined)] = [joined[x] for x in joined]
-    return root[piece]
+    return root
 
 
 class Shape(NamedTuple):
@@ -77,6 +94,8 @@ class Packing(NamedTuple):
     part: np.ndarray
     #: Parts of one shape share their compiled code.
     shapes: list[Shape]
+    #: The number of records and pairs in each part.
+    work: np.ndarray
     #: The number of chained records and pairs in all the parts.
     chained_work: int
 
@@ -106,7 +125,8 @@ def pack(component: np.ndarray, pairs: np.ndarray) -> Packing:
     shapes = []
     for alike in np.split(np.array(totals, int), [large.size], axis=1):
         shapes += [Shape(*map(_rounded_up, alike.max(axis=1, initial=0)))] * alike.shape[1]
-    return Packing(part[component], shapes, int(work[is_chained].sum()))
+    of_parts = np.bincount(part[largest_first], work[largest_first], len(shapes))
+    return Packing(part[component], shapes, of_parts, int(work[is_chained].sum()))
 
 
 def _rounded_up(count: int) -> int:

@@ -43,6 +43,8 @@ class Division:
         self.largest = int(sizes.max())
 
         part = self._packing.part
+        #: For each part, its records and listed pairs.
+        self.costs = self._packing.work.tolist()
         kind = np.where(sizes > MOST_EXACT, 0, sizes)
         order = np.lexsort((self._component, kind, part)).astype(np.int32)
         starts = np.searchsorted(part[order], np.arange(len(self._packing.shapes)))

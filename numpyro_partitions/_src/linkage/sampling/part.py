@@ -141,7 +141,7 @@ def advance(part: Part, order: Round) -> tuple[Part, Counts]:
         changes += (changes_between(labels if order.num_kept else None, draws),)
         part = part._replace(fixed_sweep=sweep)
     elif bundles is not None:
-        bundles = bundles.with_doubts(np.max([doubts for _, doubts in results], axis=0))
+        bundles = bundles.with_doubts(np.max([doubts for _, doubts in results], axis=0), len(draws))
         if order.learns_bundles:
             latest = draws[-1, :, : part.num_chained]
             bundles = bundles.with_clusters_of(latest)
