@@ -165,6 +165,7 @@ def test_a_small_component_is_drawn_exactly(lenient, rules):
     assert_follow(draws, *under_size_weights(5, pairs, weights, rules, size_weights))
 
 
+@pytest.mark.slow
 def test_parts_drawn_apart_follow_the_whole_model(lenient, monkeypatch):
     """A chained part, an exact part and a lone record, tied together by the prior."""
     monkeypatch.setattr(components, "_WORK_PER_PART", 10)

@@ -87,7 +87,7 @@ class Pipeline:
         with self._clock.timing("summarising"):
             finished = self._finish(run, last.weigher, estimate)
             self._stages.put("finished", finished)
-        self._candidates.engine = Engine()  # the result must outlive the workers
+        self._candidates.leave_engine()
         return PairFit(
             run=run,
             estimate=estimate,

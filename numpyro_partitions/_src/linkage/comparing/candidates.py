@@ -108,6 +108,11 @@ class Candidates:
     def _nearest(self) -> NearestSearch:
         return NearestSearch(self.columns, self.space, self.engine)
 
+    def leave_engine(self) -> None:
+        """Go on in this process, so that a result outlives the workers that made it."""
+        self.engine = Engine()
+        vars(self).pop("_nearest", None)
+
     def search(self, wanted: np.ndarray) -> Searched:
         """The first pairs of the `wanted` records, and all known pairs."""
         audited = np.random.default_rng(0).permutation(wanted)[:_AUDITED_RECORDS]

@@ -66,7 +66,7 @@ def _with_band(piece: np.ndarray, bridges: np.ndarray, weights: np.ndarray) -> n
 
 
 def _roots(piece_sizes: np.ndarray, bridges: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each piece, one that stands for all that it is joined to, by the strongest pairs first."""
+    """For each piece, one that stands for all that it is joined to, strongest pairs first."""
     keys = as_keys(bridges)[np.argsort(-weights, kind="stable")]
     _, first_places = np.unique(keys, return_index=True)
     bridges = as_pairs(keys[np.sort(first_places)])
