@@ -103,7 +103,7 @@ def test_bad_input_ends_in_a_message_and_changes_no_file(line, message, command,
     Path("same.csv").write_text("first,second\n2,1\n")
     Path("long.csv").write_text("note\nshort\n" + "w" * 40_000)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    with mock.patch("numpyro_partitions._src.linkage.api.fit_pairs", side_effect=pytest.fail):  # noqa: SIM117
+    with mock.patch("numpyro_partitions._src.linkage.api.Pipeline.run", side_effect=pytest.fail):  # noqa: SIM117
         with pytest.raises(SystemExit, match=f"^error: .*{message}"):
             command(line)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -163,7 +163,7 @@ def answered(*answers):
 def test_bad_input_is_refused_before_the_long_work(tables, options, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PEOPLE.to_csv("in.csv", index=False)
-    for fit in ("api.fit_pairs", "api.fit_distortion"):
+    for fit in ("api.Pipeline.run", "api.fit_distortion"):
         monkeypatch.setattr(
             f"numpyro_partitions._src.linkage.{fit}", lambda *_, **__: pytest.fail()
         )

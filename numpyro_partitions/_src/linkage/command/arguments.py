@@ -102,7 +102,7 @@ def _add_knowledge(group: Flags) -> None:
     add_file(
         group,
         "--start",
-        "an earlier --out or, far quicker, its --checkpoint, from before records were added",
+        "an earlier --out or, quicker, its --checkpoint, from before records were added",
     )
 
 

@@ -18,6 +18,8 @@ from numpyro_partitions._src.linkage.sampling.part import Progress, Share
 #: cover this many records and pairs, but at no less than `_LEAST_RATE`.
 _WORK_WITHOUT_DOUBT = 50_000
 _LEAST_RATE = 1 / 16
+#: The order of the records makes no difference to the speed in a component of up to so many.
+_FITS_THE_CACHE = 2000
 
 
 class Target(NamedTuple):
@@ -46,10 +48,21 @@ class Division:
         #: For each part, its records and listed pairs.
         self.costs = self._packing.work.tolist()
         kind = np.where(sizes > MOST_EXACT, 0, sizes)
-        order = np.lexsort((self._component, kind, part)).astype(np.int32)
+        order = np.lexsort((self._cores(pairs, sizes), self._component, kind, part)).astype(
+            np.int32
+        )
         starts = np.searchsorted(part[order], np.arange(len(self._packing.shapes)))
         #: The records with no listed pair, and those of each part in the order that it has them.
         self.alone, *self.records = np.split(order, starts)
+
+    def _cores(self, pairs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Rough entities within large components. Side by side, their records share the cache."""
+        is_large = sizes > _FITS_THE_CACHE
+        if not is_large.any():
+            return np.zeros(self.num_records, int)
+        listing, weigher, *_ = self._target
+        is_likely = weigher.weights(listing) > weigher.threshold
+        return is_large * components_of(pairs[is_likely], self.num_records)
 
     def first_progress(self, start: np.ndarray | None, num_chains: int) -> list[Progress]:
         """Chains at `start`, cut where it spans components, or with only known matches joined."""
