@@ -109,6 +109,7 @@ def test_too_little_memory_or_disk_is_refused_at_the_start(tmp_path, monkeypatch
         linkage.resolve(TABLE)
 
 
+@pytest.mark.slow
 def test_chains_that_disagree_try_again_unless_their_length_is_set(monkeypatch):
     monkeypatch.setattr(estimate, "MAX_R_HAT", 0)
     monkeypatch.setattr(pipeline, "_MOST_SAMPLES", 150)

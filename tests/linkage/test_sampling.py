@@ -103,7 +103,7 @@ def under_size_weights(num_records, pairs, weights, rules, log_size_weights):
 
 
 @pytest.mark.parametrize("rules", [None, slow(RULES)], ids=["free", "rules"])
-@pytest.mark.parametrize("move", ["bundles", "splits and merges"])
+@pytest.mark.parametrize("move", ["bundles", slow("splits and merges")])
 def test_each_move_alone_draws_from_the_target(lenient, move, rules):
     size_weights = np.log([1, 1, 0.7, 2, 0.5, 3, 4])
     own = one_part(target_of(6, PAIRS, WEIGHTS, rules))
@@ -179,7 +179,8 @@ def test_parts_drawn_apart_follow_the_whole_model(lenient, monkeypatch):
     assert_follow(draws, *enumerate_posterior(model, 9))
 
 
-@pytest.mark.parametrize("prior", ["escd", slow("escnb"), slow("dp"), slow("py")])
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["escd", "escnb", "dp", "py"])
 def test_the_weights_of_sizes_give_each_prior(lenient, prior):
     pairs, weights, states = five_records.PAIRS, five_records.WEIGHTS, five_records.STATES
     model = partial(pair_model, 5, pairs, weights, OTHER, THRESHOLD, DAMPING, prior)
