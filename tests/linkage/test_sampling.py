@@ -123,7 +123,9 @@ def test_each_move_alone_draws_from_the_target(lenient, move, rules):
     states, probs = under_size_weights(6, PAIRS, WEIGHTS, rules, size_weights)
     rng = np.random.default_rng(0)
     starts = [leaders(z) for z in rng.choice(states, 4000, p=probs)]
-    ends = [sweep.draw(rng, z, part._totals(own, z), size_weights, 10)[0][-1] for z in starts]
+    ends = starts
+    for _ in range(3 if rules else 1):  # the rules refuse most proposals
+        ends = [sweep.draw(rng, z, part._totals(own, z), size_weights, 10)[0][-1] for z in ends]
     assert_follow(np.array(ends), states, probs)
     assert np.mean(np.any(np.array(ends) != starts, axis=1)) > 0.5
     _, another = under_size_weights(6, PAIRS, WEIGHTS + 0.3, rules, size_weights)
