@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 from numpyro_partitions._src.linkage.comparing import dates, spelling
 from numpyro_partitions._src.linkage.comparing.columns import naming_columns, read_columns
@@ -143,11 +144,27 @@ def test_a_function_sees_the_cells_as_written_and_must_give_a_similarity():
         level("Bill", "Will", lambda a, b: 80)
 
 
+def letter_groups(text):
+    words = [f" {word} " for word in text[: spelling.MAX_CHARACTERS].split()]
+    groups = (word[start : start + 3] for word in words for start in range(len(word) - 2))
+    return list(dict.fromkeys(groups))
+
+
+def incidence(lists):
+    """A row for each list, a column for each token, and a one where they meet."""
+    columns, tokens = pd.factorize(np.array([token for own in lists for token in own], object))
+    entries = np.ones(columns.size, np.float32), columns, np.cumsum([0, *map(len, lists)])
+    matrix = sparse.csr_array(entries, shape=(len(lists), len(tokens)))
+    matrix.sum_duplicates()
+    return matrix
+
+
 def test_group_vectors_in_parts_are_those_of_the_letter_groups(monkeypatch):
     monkeypatch.setattr(spelling, "_CHARACTERS_AT_ONCE", 50)
     rng = np.random.default_rng(0)
     texts = ["".join(rng.choice(list("ab é王😀\t"), size)) for size in rng.integers(12, size=100)]
-    wanted = spelling.weighted(spelling.incidence(list(map(spelling.letter_groups, texts))))
+    assert letter_groups("al b") == [" al", "al ", " b "]
+    wanted = spelling.weighted(incidence(list(map(letter_groups, texts))))
     np.testing.assert_array_equal(spelling.group_vectors(texts).toarray(), wanted.toarray())
 
 

@@ -34,6 +34,13 @@ class Bands(NamedTuple):
     shapes: np.ndarray
 
 
+def log_negative_binomial(sizes: np.ndarray, r: float, log_p: float, log_q: float) -> np.ndarray:
+    """The log probabilities of `ESCNB`'s sizes in NumPy, where q is 1 - p."""
+    log_zero = r * log_q
+    log_ways = gammaln(sizes + r) - gammaln(r) - gammaln(sizes + 1)
+    return log_ways + sizes * log_p + log_zero - np.log(-np.expm1(log_zero))
+
+
 def size_bands(num_records: int) -> Bands:
     sizes = np.arange(1, num_records + 1)
     doublings = np.log2(np.minimum(sizes, _LAST_BAND_FROM) / _SEPARATE_SIZES)
@@ -41,9 +48,7 @@ def size_bands(num_records: int) -> Bands:
     _, starts, band = np.unique(
         np.where(sizes <= _SEPARATE_SIZES, sizes, shared), return_index=True, return_inverse=True
     )
-    log_zero = BASE_R * np.log1p(-BASE_P)
-    log_ways = gammaln(sizes + BASE_R) - gammaln(BASE_R) - gammaln(sizes + 1)
-    log_base = log_ways + sizes * np.log(BASE_P) + log_zero - np.log(-np.expm1(log_zero))
+    log_base = log_negative_binomial(sizes, BASE_R, np.log(BASE_P), np.log1p(-BASE_P))
     log_shapes = np.array([logsumexp(part) for part in np.split(log_base, starts[1:])])
     shapes = np.exp(log_shapes)
     return Bands(band, log_base - log_shapes[band], np.append(shapes, max(1 - shapes.sum(), 0)))

@@ -1,9 +1,8 @@
 """Cells as plain words, and texts as vectors over their letter groups (runs of three)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache
 import html
-from itertools import chain
 import re
 import unicodedata
 
@@ -55,28 +54,6 @@ def plain(cell: str) -> str:
 def sorted_order(texts: Sequence[str]) -> np.ndarray:
     """As a stable `np.argsort`, which compares Python's strings several times more slowly."""
     return np.array(sorted(range(len(texts)), key=texts.__getitem__), np.intp)
-
-
-def letter_groups(text: str) -> list[str]:
-    """Each run of three characters in the text's words, counting the spaces around a word.
-
-    >>> letter_groups("al b")
-    [' al', 'al ', ' b ']
-    """
-    padded_words = [f" {word} " for word in text[:MAX_CHARACTERS].split()]
-    groups = (word[start : start + 3] for word in padded_words for start in range(len(word) - 2))
-    return list(dict.fromkeys(groups))
-
-
-def incidence(token_lists: Sequence[Iterable[str]]) -> sparse.csr_array:
-    """A matrix with a row for each list, a column for each token, and a one where they meet."""
-    lists = [list(tokens) for tokens in token_lists]
-    columns, tokens = pd.factorize(np.array(list(chain.from_iterable(lists)), object))
-    starts = np.cumsum([0, *map(len, lists)])
-    ones = np.ones(columns.size, np.float32)
-    matrix = sparse.csr_array((ones, columns, starts), shape=(len(lists), len(tokens)))
-    matrix.sum_duplicates()
-    return matrix
 
 
 def weighted(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -158,10 +158,8 @@ class PairChains:
         self, held: Held[Part], snapshot: Snapshot, deadline: float, bar: tqdm
     ) -> Snapshot:
         """Make rounds until the deadline or the end. The result's `parts` are out of date."""
-        plan, (step, num_warmup, num_retries, length, weigher, parameters, parts) = (
-            self._plan,
-            snapshot,
-        )
+        plan = self._plan
+        step, num_warmup, num_retries, length, weigher, parameters, parts = snapshot
         total = num_warmup + plan.num_samples
         if self._learner:
             self._learner.adopt(weigher.laws)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit, gammaln, log_expit, logsumexp
 
-from numpyro_partitions._src.linkage.size_bands import size_bands
+from numpyro_partitions._src.linkage.size_bands import log_negative_binomial, size_bands
 
 #: A size that no cluster has can draw a weight too small for float32. It is as good as impossible.
 _LEAST_LOG_WEIGHT = -1e4
@@ -92,10 +92,7 @@ def _log_gammas(rng: np.random.Generator, shapes: np.ndarray) -> np.ndarray:
 def _negative_binomial(parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The log probabilities of `ESCNB`'s sizes."""
     log_r, logit_p = parameters
-    r = np.exp(log_r)
-    log_zero = r * log_expit(-logit_p)
-    log_ways = gammaln(sizes + r) - gammaln(r) - gammaln(sizes + 1)
-    return log_ways + sizes * log_expit(logit_p) + log_zero - np.log(-np.expm1(log_zero))
+    return log_negative_binomial(sizes, np.exp(log_r), log_expit(logit_p), log_expit(-logit_p))
 
 
 def _escnb(parameters: np.ndarray, sizes: np.ndarray, counts: np.ndarray) -> float:
