@@ -8,10 +8,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from numpyro_partitions._src.linkage.data.graphs import components_of
 from numpyro_partitions._src.linkage.distribution import PairEvidence
 from numpyro_partitions._src.linkage.options import PRIORS
 from numpyro_partitions._src.linkage.rules import checked_pairs, link_rules
-from numpyro_partitions._src.linkage.sampling.components import components_of
 from numpyro_partitions._src.linkage.size_bands import BandedESCD
 from numpyro_partitions._src.priors.crp import CRP
 from numpyro_partitions._src.priors.esc import ESCNB

@@ -10,8 +10,6 @@ import numpy as np
 import numpyro
 from numpyro.distributions import constraints
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from numpyro_partitions._src.base.blocks import bit, pack_bits
 from numpyro_partitions._src.base.checks import check_values, concrete
@@ -27,6 +25,7 @@ from numpyro_partitions._src.linkage.data.conflicts import (
     find_conflicts,
     share_a_source,
 )
+from numpyro_partitions._src.linkage.data.graphs import components_of, graph_of
 
 #: The most entries in the table of known non-matches. It has a row for each record, padded to the
 #: longest row.
@@ -89,7 +88,7 @@ class LinkRules(ClusterLikelihood):
         self.blocking = _as_codes("blocks", blocks, n)
         matches = checked_pairs("matches", matches, n)
         non_matches = checked_pairs("non_matches", non_matches, n)
-        _, known_labels = connected_components(_graph(matches, n), directed=False)
+        known_labels = components_of(matches, n)
         self.known_labels = known_labels.astype(np.int32)
         self.non_matches = partner_table(non_matches, n)
         self.has_matches = bool(matches.size)
@@ -216,15 +215,9 @@ def _as_codes(name: str, values: ArrayInput | None, n: int) -> np.ndarray:
     return codes
 
 
-def _graph(pairs: np.ndarray, n: int) -> sparse.csr_array:
-    """The symmetric adjacency matrix of the pairs."""
-    rows, columns = np.concatenate([pairs, pairs[:, ::-1]]).T
-    return sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=(n, n))
-
-
 def partner_table(non_matches: np.ndarray, n: int) -> np.ndarray:
     """For each record, those that it is paired with, padded with -1."""
-    graph = _graph(non_matches, n)
+    graph = graph_of(np.concatenate([non_matches, non_matches[:, ::-1]]), n)
     num_partners = np.diff(graph.indptr)
     width = int(num_partners.max())
     if n * width > _MOST_ENTRIES:

@@ -13,11 +13,11 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
-from rapidfuzz import process
 from rapidfuzz.distance import OSA, Postfix, Prefix
 
 from numpyro_partitions._src.linkage.comparing import spelling
 from numpyro_partitions._src.linkage.comparing.dates import CENTURY, Date
+from numpyro_partitions._src.linkage.comparing.packed_texts import PackedTexts
 
 #: A user's comparison: from the texts of two cells to their similarity, from 0 to 1.
 Similarity = Callable[[str, str], float]
@@ -35,27 +35,6 @@ class Grader(Protocol):
 
     def grade(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The level of each pair of unequal values."""
-
-
-def _measure(scorer: Callable[..., float], first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return process.cpdist(first.tolist(), second.tolist(), scorer=scorer, dtype=np.float32)
-
-
-def _measure_where(
-    wanted: np.ndarray,
-    scorer: Callable[..., float],
-    texts: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-) -> np.ndarray:
-    """The score of the wanted pairs of texts, and -1 for others. Fetching a text is slow."""
-    scores = np.full(first.size, -1, np.float32)
-    scores[wanted] = _measure(scorer, texts[first[wanted]], texts[second[wanted]])
-    return scores
-
-
-def _lengths(texts: np.ndarray) -> np.ndarray:
-    return np.fromiter(map(len, texts), np.int32, texts.size)
 
 
 def _highest(*conditions: np.ndarray) -> np.ndarray:
@@ -110,19 +89,18 @@ class Name(Text):
 
     def __init__(self, texts: Sequence[str]) -> None:
         super().__init__(texts)
-        self._texts = np.array([text[: spelling.MAX_CHARACTERS] for text in texts], object)
-        self._lengths = _lengths(self._texts)
+        self._texts = PackedTexts([text[: spelling.MAX_CHARACTERS] for text in texts])
 
     def similarity(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        edits = _measure(OSA.distance, self._texts[first], self._texts[second])
-        longer = np.maximum(self._lengths[first], self._lengths[second])
+        edits = self._texts.measure(OSA.distance, first, second)
+        lengths = self._texts.lengths[first], self._texts.lengths[second]
+        shorter, longer = np.minimum(*lengths), np.maximum(*lengths)
         unedited = 1 - edits / longer
         by_edits = (unedited - self._CHANCE) / (1 - self._CHANCE)
         one_typo = (edits <= 1) & (longer >= self._SHORTEST_WITH_TYPO)
         by_edits[one_typo] = 1.0
-        shorter = np.minimum(self._lengths[first], self._lengths[second])
         only_lacks_letters = edits == longer - shorter
-        start = _measure_where(only_lacks_letters, Prefix.similarity, self._texts, first, second)
+        start = self._texts.measure_where(only_lacks_letters, Prefix.similarity, first, second)
         is_cut_short = start == shorter  # as an initial is
         by_start = np.where(is_cut_short, self._CONTAINED, 0.0)
         by_groups = np.zeros(first.size, np.float32)
@@ -149,22 +127,21 @@ class Code:
     def __init__(self, texts: Sequence[str]) -> None:
         # A leading zero is dropped by spreadsheets, and gives way to a phone's country code.
         codes = [text[: spelling.MAX_CHARACTERS].replace(" ", "").lstrip("0") for text in texts]
-        self._codes = np.array(codes, object)
-        self._lengths = _lengths(self._codes)
-        characters = self._codes.astype(f"U{self._HEAD_LENGTH}").view(np.uint32)
+        self._codes = PackedTexts(codes)
+        characters = np.array(codes, f"U{self._HEAD_LENGTH}").view(np.uint32)
         self._heads = characters.astype(np.uint8).view("<u8")
 
     def grade(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        lengths = self._lengths[first], self._lengths[second]
+        codes = self._codes
+        lengths = codes.lengths[first], codes.lengths[second]
         shorter = np.minimum(*lengths)
-        edits = _measure(OSA.distance, self._codes[first], self._codes[second])
+        edits = codes.measure(OSA.distance, first, second)
         # A common start matters only if it is half the code, and a common end only if it is all.
         half = np.minimum((shorter + 1) // 2, self._HEAD_LENGTH)
         heads_agree = (self._heads[first] ^ self._heads[second]) & self._HEAD_MASKS[half] == 0
         only_lacks_characters = edits == np.maximum(*lengths) - shorter
-        pairs = self._codes, first, second
-        common_start = _measure_where(heads_agree, Prefix.similarity, *pairs)
-        common_end = _measure_where(only_lacks_characters, Postfix.similarity, *pairs)
+        common_start = codes.measure_where(heads_agree, Prefix.similarity, first, second)
+        common_end = codes.measure_where(only_lacks_characters, Postfix.similarity, first, second)
         is_part = np.maximum(common_start, common_end) == shorter
         return _highest(
             2 * common_start >= shorter,
@@ -209,11 +186,11 @@ class WholeNumber(Number):
 
     def __init__(self, numbers: np.ndarray) -> None:
         super().__init__(numbers)
-        self._digits = np.array([f"{number:02.0f}" for number in numbers], object)
+        self._digits = PackedTexts([f"{number:02.0f}" for number in numbers])
 
     def grade(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         gaps = np.abs(self._numbers[first] - self._numbers[second])
-        edits = _measure(OSA.distance, self._digits[first], self._digits[second])
+        edits = self._digits.measure(OSA.distance, first, second)
         return _highest(*(gaps <= widest for widest in self._gaps), edits == 1, gaps == 1)
 
 
@@ -231,7 +208,7 @@ class Dates:
 
     def __init__(self, dates: Sequence[Date]) -> None:
         self._parts = np.array(dates, np.int32).reshape(-1, 3)
-        self._digits = np.array([f"{y:04d}{m:02d}{d:02d}" for y, m, d in dates], object)
+        self._digits = PackedTexts([f"{y:04d}{m:02d}{d:02d}" for y, m, d in dates])
 
     def grade(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         year, month, day = self._parts[first].T
@@ -246,7 +223,7 @@ class Dates:
         both_whole = (day > 0) & (other_day > 0)
         month_fits = same_month | (month == 0) | (other_month == 0)
         may_be_typo = both_whole & ((year == other_year) | same_day)  # no edit reaches both ends
-        edits = _measure_where(may_be_typo, OSA.distance, self._digits, first, second)
+        edits = self._digits.measure_where(may_be_typo, OSA.distance, first, second)
         levels = _highest(
             years_apart <= 1,
             both_whole & (np.sum([same_year, same_month, same_day], axis=0) == 2),

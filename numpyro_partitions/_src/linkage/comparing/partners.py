@@ -1,13 +1,12 @@
 """Pairs of records that have a common *partner*: a third record that both probably match."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from numpyro_partitions._src.linkage.comparing.pair_space import as_keys, union
+from numpyro_partitions._src.linkage.comparing.pair_space import NO_KEYS, as_keys, union
+from numpyro_partitions._src.linkage.data.graphs import components_of, graph_of
 from numpyro_partitions._src.linkage.engines.local import Engine
 
 #: About this many of a record's links are followed to their other partners.
@@ -23,7 +22,8 @@ class _Walk(NamedTuple):
     records: np.ndarray
     first_steps: sparse.csr_array  # [records, partners]
     chances: np.ndarray  # for each record, that of following one of its links
-    second_steps: sparse.csr_array  # [partners, all records]
+    second_steps: sparse.csr_array  # [partners, ends]
+    ends: np.ndarray  # the records that the second steps can reach
 
 
 def partners_of_partners(
@@ -34,29 +34,44 @@ def partners_of_partners(
     :param strong: `[links, 2]`, the pairs of partners.
     :param limit: the most pairs that the caller can use.
     """
-    shape = num_records, num_records
-    one_way = sparse.csr_array((np.ones(len(strong), bool), tuple(strong.T)), shape=shape)
+    # Connected records are put side by side, so that a task concerns one short run of places.
+    component = components_of(strong, num_records)
+    record_at = np.argsort(component, kind="stable").astype(np.int32)
+    place = np.empty_like(record_at)
+    place[record_at] = np.arange(num_records)
+    one_way = graph_of(place[strong], num_records)
     links = one_way + one_way.T
+
     num_links = np.diff(links.indptr)
     chances = np.minimum(_LINKS_FOLLOWED / np.maximum(num_links, 1), 1)
     num_paths = chances * (links @ num_links)
     # An entity of many thousands of records would otherwise fill the memory with its pairs.
     thinning = min(_PATHS_PER_PAIR * limit / max(num_paths.sum(), 1), 1)
+    starts = np.flatnonzero(num_paths > num_links * chances)  # some path does not lead back
+    if not starts.size:
+        return NO_KEYS
 
-    def walks() -> Iterator[_Walk]:
-        # Records that are connected go to one task, since they have the same partners.
-        _, component = connected_components(one_way, directed=False)
-        ordered = np.argsort(component, kind="stable").astype(np.int32)
-        ordered = ordered[num_paths[ordered] > num_links[ordered] * chances[ordered]]
-        task_of = np.cumsum(thinning * num_paths[ordered]) // _PATHS_PER_TASK
-        for records in np.split(ordered, np.flatnonzero(np.diff(task_of)) + 1):
-            own = links[records]
-            is_partner = np.zeros(num_records, bool)
-            is_partner[own.indices] = True
-            partners = np.flatnonzero(is_partner)
-            yield _Walk(records, own[:, partners], thinning * chances[records], links[partners])
+    def walk_from(places: np.ndarray) -> _Walk:
+        first_steps, partners = _without_empty_columns(links[places])
+        second_steps, ends = _without_empty_columns(links[partners])
+        own_chances = thinning * chances[places]
+        return _Walk(record_at[places], first_steps, own_chances, second_steps, record_at[ends])
 
-    return union(engine.map(_ends_of_walks, None, walks()))
+    task_of = np.cumsum(thinning * num_paths[starts]) // _PATHS_PER_TASK
+    tasks = np.split(starts, np.flatnonzero(np.diff(task_of)) + 1)
+    return union(engine.map(_ends_of_walks, None, map(walk_from, tasks)))
+
+
+def _without_empty_columns(rows: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+    """The narrower matrix, and the columns that it keeps."""
+    first = rows.indices.min()
+    offsets = rows.indices - first
+    is_used = np.zeros(offsets.max() + 1, bool)
+    is_used[offsets] = True
+    renumbered = np.cumsum(is_used, dtype=np.int32) - 1
+    kept = first + np.flatnonzero(is_used)
+    shape = rows.shape[0], kept.size
+    return sparse.csr_array((rows.data, renumbered[offsets], rows.indptr), shape=shape), kept
 
 
 def _ends_of_walks(_: None, walk: _Walk) -> np.ndarray:
@@ -66,4 +81,4 @@ def _ends_of_walks(_: None, walk: _Walk) -> np.ndarray:
     followed.eliminate_zeros()
     reached = followed @ walk.second_steps
     starts = np.repeat(walk.records, np.diff(reached.indptr))
-    return union([as_keys(np.stack([starts, reached.indices]).T)])
+    return union([as_keys(np.stack([starts, walk.ends[reached.indices]]).T)])

@@ -15,32 +15,38 @@ from scipy import sparse
 
 from numpyro_partitions._src.linkage.comparing import spelling
 from numpyro_partitions._src.linkage.comparing.columns import CodedColumn
+from numpyro_partitions._src.linkage.comparing.pair_space import batches
 
 _BYTES = 8
 #: A table with few columns gets several sketches of each text, for about this many in all.
 _WANTED_SKETCHES = 8
 _SKETCHES_OF_LONG_TEXT = 2
-#: By the number of equal bytes, the share of a value's surprise that two cells are credited with.
-_CREDIT = np.array([0, 0, 0.3, 0.45, 0.55, 0.65, 0.75, 0.85, 1], np.float32)
+#: Likeness is a whole number of these parts of a nat, since small integers sort in linear time.
+UNITS_PER_NAT = 20
+#: By the number of equal bytes, the units that two cells get for each nat of a value's surprise.
+_CREDIT = np.array([0, 0, 6, 9, 11, 13, 15, 17, UNITS_PER_NAT], np.int16)
+_PAIRS_AT_ONCE = 4000  # few enough to stay in the processor's cache
 
 
 class Sketches(NamedTuple):
-    """Both arrays are `[sketches, records]`."""
+    """Both arrays are `[records, sketches]`, so one read from memory fetches a whole record."""
 
     bits: np.ndarray
     surprises: np.ndarray  # rounded to whole nats
 
     def of(self, records: np.ndarray) -> "Sketches":
-        return Sketches(self.bits.take(records, axis=1), self.surprises.take(records, axis=1))
+        return Sketches(self.bits.take(records, axis=0), self.surprises.take(records, axis=0))
 
     def likeness(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """For pairs of records, roughly the surprise of all that they share."""
-        total = np.zeros(first.size, np.float32)
-        for bits, surprises in zip(self.bits, self.surprises, strict=True):
-            equal_bytes = (bits[first] ^ bits[second]).view(np.uint8) == 0
-            num_equal = np.bitwise_count(equal_bytes.view(np.uint64))
-            total += _CREDIT[num_equal] * np.minimum(surprises[first], surprises[second])
-        return total
+        total = np.empty(first.size, np.int32)
+        for batch in batches(first.size, _PAIRS_AT_ONCE):
+            one, other = self.of(first[batch]), self.of(second[batch])
+            equal_bytes = one.bits.view(np.uint8) == other.bits.view(np.uint8)
+            credits = _CREDIT.take(np.bitwise_count(equal_bytes.view(np.uint64)))
+            surprises = np.minimum(one.surprises, other.surprises)
+            total[batch] = np.einsum("ps,ps->p", credits, surprises, dtype=np.int32)
+        return total.clip(max=np.iinfo(np.int16).max).astype(np.int16)
 
 
 def sketch(columns: list[CodedColumn]) -> Sketches:
@@ -53,7 +59,7 @@ def sketch(columns: list[CodedColumn]) -> Sketches:
             # The code -1 of an empty cell takes the last entry.
             bits.append(np.append(of_values, np.uint64(0))[column.codes])
             surprises.append(np.append(surprise, np.uint8(0))[column.codes])
-    return Sketches(np.stack(bits), np.stack(surprises))
+    return Sketches(np.column_stack(bits), np.column_stack(surprises))
 
 
 def _sketch_values(column: CodedColumn, count: int, rng: np.random.Generator) -> list[np.ndarray]:

@@ -21,7 +21,7 @@ from numpyro_partitions._src.linkage.comparing.pair_space import (
     as_pairs,
     union,
 )
-from numpyro_partitions._src.linkage.comparing.sketches import Sketches, sketch
+from numpyro_partitions._src.linkage.comparing.sketches import UNITS_PER_NAT, Sketches, sketch
 from numpyro_partitions._src.linkage.engines.local import Engine
 
 _FEWEST_FAMILIES, _MOST_FAMILIES = 8, 12
@@ -36,7 +36,6 @@ _LEADING_SURPRISE = 3.0
 #: it is among the best `_KEPT` that a family finds for one of its records.
 _MARGIN = 5.0
 _KEPT = 6
-_FIELD_BITS = 16
 _FIELDS_PER_SKETCH = 4
 _KEY_BITS = 63
 
@@ -46,8 +45,8 @@ class _Field(NamedTuple):
     quarter: int
 
     def of(self, sketches: Sketches) -> np.ndarray:
-        shift = np.uint64(_FIELD_BITS * self.quarter)
-        return (sketches.bits[self.sketch] >> shift).astype(np.uint16)
+        quarters = sketches.bits.view(np.uint16)
+        return quarters[:, _FIELDS_PER_SKETCH * self.sketch + self.quarter].copy()
 
 
 class _Shard(NamedTuple):
@@ -64,7 +63,7 @@ class SortedSearch:
 
     def first_pairs(self, wanted: np.ndarray, audited: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The set of pairs for the `wanted` records, and a far wider one for the `audited`."""
-        least_likeness = np.log(self._space.num_records) - _MARGIN
+        least_likeness = UNITS_PER_NAT * (np.log(self._space.num_records) - _MARGIN)
         shards = self._shards(self._mask(wanted), self._mask(audited))
         found, wider = zip(*self._engine.map(_search, least_likeness, shards), strict=True)
         return self._space.allowed(union(found)), self._space.allowed(union(wider))
@@ -77,11 +76,11 @@ class SortedSearch:
     def _shards(self, is_wanted: np.ndarray, is_audited: np.ndarray) -> Iterator[_Shard]:
         sketches = self._sketches
         rng = np.random.default_rng(0)
-        mean_surprises = sketches.surprises.mean(axis=1)
+        mean_surprises = sketches.surprises.mean(axis=0)
         num_families = np.clip(len(mean_surprises), _FEWEST_FAMILIES, _MOST_FAMILIES)
         for family in range(num_families):
             leading, passes = _plan(family, mean_surprises, rng)
-            records = np.flatnonzero(sketches.bits[leading[0].sketch])
+            records = np.flatnonzero(sketches.bits[:, leading[0].sketch])
             mixed = np.zeros(records.size, np.uint16)
             for field in leading:
                 mixed = mixed * np.uint16(31) + field.of(sketches)[records]
@@ -127,7 +126,7 @@ def _search(least_likeness: float, shard: _Shard) -> tuple[np.ndarray, np.ndarra
 
 def _sort_keys(sketches: Sketches, fields: list[_Field]) -> np.ndarray:
     """As many of the fields as fit in one integer. One with few values takes few bits."""
-    keys = np.zeros(sketches.bits.shape[1], np.int64)
+    keys = np.zeros(len(sketches.bits), np.int64)
     room = _KEY_BITS
     for field in fields:
         values = field.of(sketches)

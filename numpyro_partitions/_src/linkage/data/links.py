@@ -5,11 +5,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from numpyro_partitions._src.base.types import ArrayInput
 from numpyro_partitions._src.linkage.data.conflicts import find_conflicts
+from numpyro_partitions._src.linkage.data.graphs import components_of
 from numpyro_partitions._src.linkage.data.stacking import Table
 from numpyro_partitions._src.linkage.summary.numbering import EarlierNumbers
 from numpyro_partitions._src.tables.columns import numeric_columns, require_columns
@@ -210,9 +209,7 @@ def _joined(clusters: np.ndarray, matches: np.ndarray) -> np.ndarray:
     num_nodes = n + clusters.max() + 1
     rows = np.flatnonzero(clusters != _NOT_FOUND)
     memberships = np.column_stack([rows, n + clusters[rows]])
-    tails, heads = np.concatenate([memberships, matches]).T
-    graph = sparse.coo_array((np.ones(tails.size), (tails, heads)), shape=(num_nodes, num_nodes))
-    _, components = connected_components(graph, directed=False)
+    components = components_of(np.concatenate([memberships, matches]), num_nodes)
     labels, _ = pd.factorize(components[:n])
     return labels
 

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
-from scipy.sparse.csgraph import connected_components
 
 from numpyro_partitions._src.linkage.comparing.pair_space import as_keys, as_pairs
+from numpyro_partitions._src.linkage.data.graphs import components_of
 
 #: Components of up to so many records are summed exactly. Larger ones are *chained*.
 MOST_EXACT = 5
@@ -23,13 +22,6 @@ MOST_CONNECTED = 250_000
 _BANDS, _SAMPLE_STRIDE = (0.5, 0.25, 0.15, 0.1, 0.06, 0.03, 0.01), 100
 #: A part holds about this many records and listed pairs.
 _WORK_PER_PART = 500_000
-
-
-def components_of(pairs: np.ndarray, num_records: int) -> np.ndarray:
-    """Each record's component."""
-    shape = num_records, num_records
-    graph = sparse.csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=shape)
-    return connected_components(graph, directed=False)[1]
 
 
 def bounded_components(pairs: np.ndarray, weights: np.ndarray, num_records: int) -> np.ndarray:

@@ -9,8 +9,9 @@ import pandas as pd
 from numpyro_partitions._src.linkage.comparing.census import Census
 from numpyro_partitions._src.linkage.comparing.pair_space import NO_PAIRS, as_keys
 from numpyro_partitions._src.linkage.data.conflicts import Rules
+from numpyro_partitions._src.linkage.data.graphs import components_of
 from numpyro_partitions._src.linkage.learning.weights import Listing, Weigher
-from numpyro_partitions._src.linkage.sampling.components import MOST_EXACT, components_of, pack
+from numpyro_partitions._src.linkage.sampling.components import MOST_EXACT, pack
 from numpyro_partitions._src.linkage.sampling.local_rules import LocalRules, leaders
 from numpyro_partitions._src.linkage.sampling.part import Progress, Share
 

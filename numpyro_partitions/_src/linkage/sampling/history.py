@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from numpyro_partitions._src.linkage.sampling.components import components_of
+from numpyro_partitions._src.linkage.data.graphs import components_of
 
 
 def changes_between(before: np.ndarray | None, draws: np.ndarray) -> sparse.csr_array:

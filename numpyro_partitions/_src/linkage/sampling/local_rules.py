@@ -9,8 +9,8 @@ import numpy as np
 from numpyro_partitions._src.base.pairwise import PairRules
 from numpyro_partitions._src.linkage.comparing.pair_space import NO_PAIRS
 from numpyro_partitions._src.linkage.data.conflicts import Rules, differ_in_blocking, share_a_source
+from numpyro_partitions._src.linkage.data.graphs import components_of
 from numpyro_partitions._src.linkage.rules import must_stay_apart, partner_table
-from numpyro_partitions._src.linkage.sampling.components import components_of
 
 
 class LocalRules(NamedTuple):

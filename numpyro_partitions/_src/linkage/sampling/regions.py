@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_partitions._src.base.pairwise import PairScores
+from numpyro_partitions._src.linkage.data.graphs import components_of
 from numpyro_partitions._src.linkage.sampling.bundles import overlaps_of
-from numpyro_partitions._src.linkage.sampling.components import components_of
 from numpyro_partitions._src.linkage.sampling.local_rules import LocalRules
 from numpyro_partitions._src.linkage.sampling.subsets import draw_partitions, members_of_subsets
 
