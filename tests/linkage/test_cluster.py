@@ -11,7 +11,7 @@ import pytest
 
 from numpyro_partitions import linkage
 from numpyro_partitions._src.linkage.comparing import candidates, sorted_search
-from numpyro_partitions._src.linkage.engines import cluster, workers
+from numpyro_partitions._src.linkage.engines import cluster, hands, workers
 from numpyro_partitions._src.linkage.sampling import chains, components
 from numpyro_partitions._src.main import main
 from tests.linkage.invented import changed, mistyped, people
@@ -59,6 +59,34 @@ def test_two_workers_give_the_results_of_one_process(in_many_tasks, threads):
     assert_same(result, linkage.resolve(TABLE, **OPTIONS))
     done = threads.run(lambda dask_worker: dask_worker.state.executed_count)
     assert min(done.values()) > 20 and threads.status == "running"
+
+
+@pytest.mark.parametrize(
+    ("seconds", "seats", "expected"),
+    [
+        ([5, 1, 1, 1, 1, 1], [0, 0, 0, 1, 1, 1], [(1, 1), (2, 1)]),
+        ([9, 1, 1], [0, 1, 1], []),  # moving the large state would only move the wait
+        ([1, 1, 1, 1, 0.1, 0.1], [0, 0, 1, 1, 2, 3], [(0, 2), (2, 3)]),
+        ([0.01, 0.01, 0.001], [0, 0, 1], []),  # not worth the journey
+        ([0, 0], [0, 1], []),
+    ],
+)
+def test_busy_seats_pass_states_to_idle_ones(seconds, seats, expected):
+    assert hands.moves(np.array(seconds, float), np.array(seats)) == expected
+
+
+def test_states_that_move_in_every_round_give_the_same_draws(in_many_tasks, threads, monkeypatch):
+    rng, made = np.random.default_rng(0), []
+
+    def at_random(_, seats):
+        position = int(rng.integers(seats.size))
+        made.append((position, 1 - seats[position]))
+        return made[-1:]
+
+    monkeypatch.setattr(hands, "moves", at_random)
+    result = linkage.resolve(TABLE, scheduler=threads, **OPTIONS)
+    assert len(made) > 10
+    assert_same(result, linkage.resolve(TABLE, **OPTIONS))
 
 
 @pytest.mark.slow
