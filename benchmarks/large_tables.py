@@ -4,6 +4,7 @@ python -m benchmarks.large_tables FOLDER     # keeps the generated files there f
 """
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 import filecmp
 import json
@@ -50,8 +51,10 @@ Wall seconds. The workers have one thread each, and share the two cores with the
 command. They share the stages {", ".join(SHARED_STAGES)}, and small parts of learning and
 summarising. The last column is a run that adds 1% new rows to the checkpoint of the other 99%."""
 WORKERS = """\
-A million records. Memory is the peak above that after imports, in MB. In the last run, one of the
-two workers is killed during sampling, and Dask starts another."""
+A million records. Memory is the peak above that after imports, in MB. A lone worker leaves a core
+for the command and the scheduler, which two workers do not. So in the second row, two runs with one
+worker each are made at once, and each has half of the machine. In the last row, one of the two
+workers is killed during sampling, and Dask starts another."""
 
 
 class Resolved(NamedTuple):
@@ -112,6 +115,13 @@ def on_workers(table: Path, out: Path, count: int, kill_after: float | None = No
     above = tuple(peaks[worker] - imports[worker] for worker in peaks if worker in imports)
     print(above, flush=True)
     return resolved._replace(worker_megabytes=above)
+
+
+def on_half_the_machine(table: Path, folder: Path) -> Resolved:
+    """The quicker of two runs that are made at once, each with one worker."""
+    with ThreadPoolExecutor(2) as threads:
+        runs = threads.map(lambda name: on_workers(table, folder / f"{name}.csv", 1), "ab")
+        return min(runs, key=lambda run: run.shared_seconds)
 
 
 def add_rows(table: Path, folder: Path) -> tuple[Resolved, Resolved]:
@@ -195,6 +205,7 @@ def main(kept: Path | None, folder: Path) -> None:
     larger = resolve(larger_table, folder / "larger.csv")
     two = on_workers(table, folder / "two.csv", 2)
     one = on_workers(table, folder / "one.csv", 1)
+    half = on_half_the_machine(table, folder)
     killed = on_workers(table, folder / "killed.csv", 2, KILLED_AT * two.run.wall_seconds)
     before, after = add_rows(table, folder)
     peer = harness.run_python("-m", "benchmarks.splink_population", table, folder / "peer.npy")
@@ -206,7 +217,8 @@ def main(kept: Path | None, folder: Path) -> None:
     costs = [cost_row(name, f1(*x.columns()), x.run) for name, x in tables.items()]
     costs.insert(1, cost_row(f"{REAL_FILE}, Splink", real_peer.f1, real_peer.run))
     costs.insert(3, cost_row(f"1 million, Splink at {threshold}", max(peer_scores), peer))
-    by_engine = {"One worker": one, "Two workers": two, "Two, one killed": killed}
+    by_engine = {"One worker": one, "One, on half the machine": half}
+    by_engine |= {"Two workers": two, "Two, one killed": killed}
     by_stage = {"1 million": alone, "5 million": larger, "One worker": one, "Two workers": two}
     harness.report(
         "large_tables",

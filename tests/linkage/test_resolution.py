@@ -33,7 +33,7 @@ def test_the_quick_estimate_is_as_good_as_a_search_of_all_records(seed):
     [
         ([0, 0, 1, 2], True, "agree: every draw has the same number"),
         ([0, 1, 2, 3], False, "do not agree: each is stuck at its own number"),
-        ([0, 1, 2, 2], False, "nearly always makes 2 links"),
+        ([0, 1, 2, 2], False, "do not agree on every link: one nearly always makes 2 links"),
     ],
 )
 def test_constant_chains_agree_only_if_they_are_equal(second_chain, agree, words):

@@ -99,6 +99,7 @@ class Candidates:
         self.space = PairSpace(columns[0].codes.size, rules)
         self.limit = max(MOST_PAIRS, MOST_PAIRS_PER_RECORD * self.space.num_records)
         self.comparer = Comparer(columns)
+        self._rival_keys: np.ndarray | None = None
         self._has_text = any(column.kind == "text" for column in columns)
         suits_sorting = len(columns) > _FEW_COLUMNS and not self._has_text
         most = _MOST_FOR_NEAREST if suits_sorting else _MOST_FOR_NEAREST_IN_TEXT
@@ -134,7 +135,8 @@ class Candidates:
 
     def meet_rivals(self, keys: np.ndarray) -> None:
         """Name the pairs that every pair is compared with, if the table has rivals."""
-        if self.has_rivals:
+        if self.has_rivals and keys is not self._rival_keys:
+            self._rival_keys = keys
             assert self.space.lists is not None
             rivals = Rivals(self._nearest.vectors, self.space.lists, as_pairs(keys))
             self.comparer = Comparer(self.columns, rivals)

@@ -92,10 +92,14 @@ def diagnose(num_entities: np.ndarray, estimate: Estimate) -> Diagnostics:
     of_parts = estimate.part_r_hats
     part_r_hat = float(np.fmax.reduce(of_parts)) if of_parts.size > 1 else np.nan
     num_disputed = len(estimate.disputed)
-    is_unmixed = r_hat > MAX_R_HAT or part_r_hat > MAX_PART_R_HAT  # false for NaN
-    agree = not is_unmixed and num_disputed == 0
+    agree = totals_agree(r_hat, part_r_hat) and num_disputed == 0
     interval = int(low), int(high)
     return Diagnostics(float(counts.mean()), interval, r_hat, ess, num_disputed, agree, part_r_hat)
+
+
+def totals_agree(r_hat: float, part_r_hat: float) -> bool:
+    """An R-hat of NaN, for a number that never changed, passes."""
+    return not (r_hat > MAX_R_HAT or part_r_hat > MAX_PART_R_HAT)
 
 
 def mixing(trace: np.ndarray) -> tuple[float, float]:

@@ -5,7 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from numpyro_partitions._src.linkage.data.problem import ColumnUse, Problem
-from numpyro_partitions._src.linkage.summary.estimate import MAX_PART_R_HAT, MAX_R_HAT, Diagnostics
+from numpyro_partitions._src.linkage.summary.estimate import (
+    MAX_PART_R_HAT,
+    MAX_R_HAT,
+    Diagnostics,
+    totals_agree,
+)
 from numpyro_partitions._src.posterior.distances import pairwise_scores
 
 _MAX_SCORED_DRAWS = 100  # each chain is thinned to about this many draws for the scores
@@ -102,10 +107,14 @@ def agreement_sentence(diagnostics: Diagnostics, num_chains: int) -> str:
     subject = "The chains" if num_chains > 1 else "The halves of the single chain"
     if diagnostics.chains_agree:
         return f"{subject} agree: {facts}."
+    cure = "Raise the numbers of warm-up draws and of samples before you rely on"
+    links = counted(diagnostics.num_disputed, "link")
+    dispute = f"one nearly always makes {links} that another nearly never makes"
+    if totals_agree(r_hat, diagnostics.part_r_hat):
+        return (
+            f"{subject} agree on the number of entities: {facts}. But they do not agree on every "
+            f"link: {dispute}. {cure} the probabilities for the records concerned."
+        )
     if diagnostics.num_disputed:
-        links = counted(diagnostics.num_disputed, "link")
-        facts += f", and one nearly always makes {links} that another nearly never makes"
-    return (
-        f"{subject} do not agree: {facts}. Raise the numbers of warm-up draws and of samples "
-        "before you rely on the probabilities."
-    )
+        facts += f", and {dispute}"
+    return f"{subject} do not agree: {facts}. {cure} the probabilities."
