@@ -243,6 +243,11 @@ def quoted(name):
 ANY_STYLE = st.sampled_from(["newick", "nexus", "panther"]).flatmap(written_trees)
 
 
+def test_a_long_identifier_keeps_an_unclosed_bracket_but_not_a_comment():
+    (tree,) = read_trees("(AN1,AN2);\nAN1:g;[.2;\nAN2:h; [a remark] ").trees
+    assert tree.labels[tree.leaves].tolist() == ["g;[.2", "h"]
+
+
 @settings(max_examples=75)
 @given(ANY_STYLE)
 def test_what_is_written_reads_back(written):

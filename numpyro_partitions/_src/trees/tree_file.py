@@ -85,7 +85,7 @@ def _newick_entries(text: str) -> Iterator[_Entry]:
         while line := _LONG_IDENTIFIER.match(text, position):
             limits.CELL_LENGTH.check(len(line[2]), "a name")
             # A gene's name may hold a semicolon, and the last line may lack its own.
-            identifier = re.sub(r";\s*+(\[.*)?$", "", line[2]).strip()
+            identifier = re.sub(r";\s*+(\[.*\]\s*+)?$", "", line[2]).strip()
             if long_identifiers.setdefault(line[1], identifier) != identifier:
                 raise ValueError(f"two lines below a tree name the leaf {line[1]!r}. Remove one.")
             position = _after_gap(text, line.end())
