@@ -36,7 +36,7 @@ def main(arguments: list[str]) -> None:
         "stages": clock.seconds,
         "imports_megabytes": imports,
         "peak_megabytes": megabytes("VmHWM"),
-        "num_touched": result._fit.num_touched,
+        "num_touched": result._fit.changes and result._fit.changes.num_touched,
         **result.diagnostics._asdict(),
     }
     print(json.dumps(facts))

@@ -144,6 +144,8 @@ def test_a_scheduler_that_is_not_there_or_has_no_workers(monkeypatch, tmp_path):
         address = "tcp://{}:{}".format(*unused.getsockname())
         with pytest.raises(SystemExit, match=f"Cannot reach a Dask scheduler at {address}"):
             main(["resolve", "people.csv", "--scheduler", address])
+        with pytest.raises(SystemExit, match="such as Dask's dashboard"):
+            main(["resolve", "people.csv", "--scheduler", address.replace("tcp", "http")])
     with LocalCluster(n_workers=0, **LOOPBACK) as empty:
         with pytest.raises(ConnectionError, match="has had no worker"):
             linkage.resolve(TABLE, scheduler=empty.scheduler_address)

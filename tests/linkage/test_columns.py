@@ -138,6 +138,22 @@ def test_the_name_is_the_first_column_of_words_or_its_two_parts():
     assert naming_columns(read_columns(table[["born", "street"]], {}, [])) == []
 
 
+@pytest.mark.parametrize(
+    ("headings", "expected"),
+    [
+        (["town", "surname", "first_name"], [1, 2]),
+        (["Name", "HomeTown", "Nickname"], [0, 2]),
+        (["CITY NAME", "LNAME", "FNAME"], [1, 2]),
+        (["estate", "surname", "first_name"], [0, 1]),
+        (["town", "mayor", "county_name"], [0, 1]),
+    ],
+)
+def test_a_place_is_not_the_name_if_another_column_is_headed_as_one(headings, expected):
+    table = people(200)
+    table = table.assign(other=table["last"].to_numpy()[::-1])[["other", "last", "first"]]
+    assert naming_columns(read_columns(table.set_axis(headings, axis=1), {}, [])) == expected
+
+
 def test_a_function_sees_the_cells_as_written_and_must_give_a_similarity():
     assert level("Bill", "William", lambda a, b: {a, b} == {"Bill", "William"}) == "85% alike"
     with pytest.raises(ValueError, match=r"gave 80 for the cells 'Bill' and 'Will'.*from 0 to 1"):

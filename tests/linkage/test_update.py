@@ -44,6 +44,7 @@ def test_only_what_a_change_touches_is_sampled_again(earlier, tmp_path):
     table = pd.concat([TABLE.drop(index=251), NEW])
     after = linkage.resolve(table, start=path, checkpoint=tmp_path / "next.npz", **OPTIONS)
     assert f"Sampled {len(NEW) + 5} records that are new or near a change" in after.summary()
+    assert f"{len(NEW)} added and 1 removed" in after.summary()
     far = np.r_[200:210, 330:340]
     now = np.where(far > 251, far - 1, far)
     assert np.array_equal(after.links[now][:, now].toarray(), before.links[far][:, far].toarray())
@@ -55,6 +56,19 @@ def test_only_what_a_change_touches_is_sampled_again(earlier, tmp_path):
     unchanged = linkage.resolve(table, start=tmp_path / "next.npz", truth="person")
     assert np.array_equal(unchanged.labels, after.labels)
     assert np.array_equal(unchanged.draws, after.draws)
+
+
+def test_rows_are_recognised_however_a_format_stores_their_cells(tmp_path):
+    table = TABLE.assign(floor=TABLE["person"] % 40)
+    table.loc[::7, ["last", "floor"]] = None
+    csv, parquet, path = (tmp_path / name for name in ("a.csv", "a.parquet", "run.npz"))
+    table.astype({"floor": "Int64"}).to_csv(csv, index=False)
+    table.fillna({"last": ""}).to_parquet(parquet)
+    before = linkage.resolve(csv, checkpoint=path, **OPTIONS)
+    for same in (parquet, table, table.fillna({"last": " "}).astype({"first": "category"})):
+        after = linkage.resolve(same, start=path, **OPTIONS)
+        assert "0 added and 0 removed" in after.summary()
+        assert np.array_equal(after.labels, before.labels)
 
 
 def test_a_known_pair_changes_an_earlier_entity(earlier):
@@ -76,6 +90,8 @@ def test_a_run_that_cannot_be_added_to_is_refused(earlier):
     ]:
         with pytest.raises(ValueError, match=words):
             linkage.resolve(TABLE, start=path, **OPTIONS | change)
+    with pytest.raises(ValueError, match=r"in another order.*first as name, last as name"):
+        linkage.resolve(TABLE[TABLE.columns[::-1]], start=path, **OPTIONS)
     with pytest.raises(ValueError, match="Give the earlier rows together with the new ones"):
         linkage.resolve(people(200, seed=7).assign(person=0), start=path, **OPTIONS)
 

@@ -21,6 +21,7 @@ from numpyro_partitions._src.linkage.notes import notes_on
 from numpyro_partitions._src.linkage.summary.estimate import Estimate
 from numpyro_partitions._src.linkage.summary.history_run import HistoryRun
 from numpyro_partitions._src.linkage.summary.questions import choose_questions
+from numpyro_partitions._src.linkage.update import Changes
 
 WHOLE_RECORD = "whole record"
 
@@ -39,8 +40,8 @@ class PairFit:
     weigher: Weigher
     #: How often the chains disagreed, and started their kept draws again.
     num_retries: int
-    #: How many records were sampled again, if the run added to an earlier one.
-    num_touched: int | None
+    #: None, unless the run added to an earlier one.
+    changes: Changes | None
 
     @property
     def num_candidates(self) -> int:
@@ -56,10 +57,14 @@ class PairFit:
         notes = notes_on(self.candidates, self.learned, self.weigher.laws)
         if self.num_retries:
             notes += ("The chains disagreed at first, so warm-up was made longer.",)
-        if self.num_touched is None:
-            return notes
-        kept = "The others keep their earlier draws, and the evidence is as it was learned then."
-        return *notes, f"Sampled {self.num_touched:,} records that are new or near a change. {kept}"
+        if self.changes is not None:
+            notes += (
+                f"Rows since the earlier run: {self.changes.num_new:,} added and "
+                f"{self.changes.num_gone:,} removed. An edited row counts as both.",
+                f"Sampled {self.changes.num_touched:,} records that are new or near a change. The "
+                "others keep their earlier draws, and the evidence is as it was learned then.",
+            )
+        return notes
 
     def levels(self) -> pd.DataFrame:
         """Each level's shares among matches and non-matches, the most alike first."""

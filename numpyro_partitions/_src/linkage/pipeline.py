@@ -77,11 +77,11 @@ class Pipeline:
     def run(self) -> PairFit:
         learned = self._stages.result("learned", Learned, self._learn, "searched", "compared")
         self._candidates.meet_rivals(learned.rivals)
-        num_touched = None
+        changes = None
         if self._update:
             is_touched = self._update.touched(learned, self._problem.rules)
             run, estimate, last = self._draw_touched(learned, self._update, is_touched)
-            num_touched = int(is_touched.sum())
+            changes = self._update.changes(is_touched)
         else:
             run, estimate, last = self._draw_all(learned)
         with self._clock.timing("summarising"):
@@ -96,7 +96,7 @@ class Pipeline:
             learned=learned,
             weigher=last.weigher,
             num_retries=last.num_retries,
-            num_touched=num_touched,
+            changes=changes,
         )
 
     def _learn(self) -> Learned:
@@ -218,7 +218,8 @@ def _check_same_draws(earlier: History, settings: Settings) -> None:
     if settings.num_chains != earlier.num_chains or not is_same_length:
         raise ValueError(
             f"The earlier run has {earlier.num_chains} chains of {earlier.num_draws:,} draws. "
-            "To add to them, ask for as many chains, and leave out the number of samples."
+            "To add records to it, ask for as many chains, and leave out the number of samples. "
+            "For more draws, first go on with that run itself, from its own checkpoint."
         )
 
 

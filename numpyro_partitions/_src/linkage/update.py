@@ -7,6 +7,7 @@ and the new records are sampled again, and all other records keep their earlier 
 """
 
 from pathlib import Path
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from numpyro_partitions._src.linkage.stages import load_pairs
 from numpyro_partitions._src.linkage.storing import from_arrays, holds
 from numpyro_partitions._src.linkage.summary.estimate import Estimate
 from numpyro_partitions._src.linkage.summary.numbering import EarlierNumbers
+from numpyro_partitions._src.tables.columns import as_text
 
 #: A new record could join a circle if one of their pairs is within this distance of the threshold.
 _WITHIN_REACH = 6.0
@@ -53,11 +55,28 @@ class Finished(NamedTuple):
     setting: str
 
 
+class Changes(NamedTuple):
+    """How many rows are new, how many earlier ones are gone, and how many were sampled again."""
+
+    num_new: int
+    num_gone: int
+    num_touched: int
+
+
 def row_hashes(problem: Problem) -> np.ndarray:
     """A hash of each row's cells, in the columns that are compared or that a rule concerns."""
     unused = [x for x, use in problem.set_aside.items() if use.read_as not in ("block", "source")]
     cells = problem.table.drop(columns=unused)
-    return pd.util.hash_pandas_object(cells[sorted(cells)], index=False).to_numpy()
+    texts = cells[sorted(cells)].apply(_as_in_any_format)
+    return pd.util.hash_pandas_object(texts, index=False).to_numpy()
+
+
+def _as_in_any_format(column: pd.Series) -> pd.Series:
+    """The cells as text, whichever kind of file or frame held them. An empty text is missing."""
+    if not isinstance(column.dtype, pd.StringDtype):
+        column = column.astype(object).map(as_text, na_action="ignore").astype("string")
+    stripped = column.str.strip()
+    return stripped.mask(stripped == "")
 
 
 def describe_setting(candidates: Candidates, problem: Problem, prior: str) -> str:
@@ -72,6 +91,21 @@ def describe_setting(candidates: Candidates, problem: Problem, prior: str) -> st
     return f"the prior {prior}, and {', '.join(uses)}"
 
 
+def _in_any_order(setting: str) -> list[str]:
+    return sorted(re.split(", (?:and )?", setting))
+
+
+def _check_same_setting(path: Path, earlier: str, present: str) -> None:
+    if earlier == present:
+        return
+    if _in_any_order(earlier) == _in_any_order(present):
+        raise ValueError(
+            f"The columns are in another order than in the run in {path}, which used {earlier}. "
+            "Put them in that order, as it can decide which of them name an entity."
+        )
+    raise ValueError(f"The run in {path} used {earlier}. This one would use {present}. {_CURE}")
+
+
 class Update:
     """An earlier run, in terms of the present table's records."""
 
@@ -81,17 +115,15 @@ class Update:
             raise ValueError(f"The run in {path} has not finished. Resume it with --checkpoint.")
         self.earlier = earlier = from_arrays("finished", Finished, arrays)
         self._learned = from_arrays("learned", Learned, arrays)
-        if earlier.setting != setting:
-            raise ValueError(
-                f"The run in {path} used {earlier.setting}. This one would use {setting}. {_CURE}"
-            )
+        _check_same_setting(path, earlier.setting, setting)
         #: For each record, its row in the earlier table, or -1 if it is new.
         self._row = same_rows(pd.Series(row_hashes(problem)), pd.Series(earlier.row_hashes))
         self._old = np.flatnonzero(self._row >= 0)
         if self._old.size < _LEAST_EARLIER * self._row.size:
             raise ValueError(
                 f"Only {self._old.size:,} of the {self._row.size:,} rows are known to {path}. "
-                f"Give the earlier rows together with the new ones. If most are new: {_CURE}"
+                "Give the earlier rows together with the new ones. If most are new, give that "
+                "run's --out as the start instead."
             )
         #: For each earlier row, its record now, or -1 if it is gone.
         self._record = np.full(earlier.row_hashes.size, -1, np.int32)
@@ -100,6 +132,10 @@ class Update:
         self._circle = self._carried(self._earlier_circles)
         #: The earlier estimate, with each new record alone.
         self.labels = pd.factorize(self._carried(earlier.estimate.labels))[0]
+
+    def changes(self, is_touched: np.ndarray) -> Changes:
+        num_new, num_gone = np.sum(self._row < 0), np.sum(self._record < 0)
+        return Changes(int(num_new), int(num_gone), int(is_touched.sum()))
 
     @property
     def numbers(self) -> EarlierNumbers:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+import re
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,10 @@ _FEWEST_IDENTIFIERS = 10
 _LONGEST_SHOWN = 40
 #: A column whose cells have fewer words than this on average holds only a part of a name.
 _WORDS_OF_A_PART = 1.5
+_PLACES = {
+    *("addr", "address", "birthplace", "city", "country", "county", "district", "place"),
+    *("province", "region", "state", "street", "suburb", "town", "village"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +75,22 @@ def naming_columns(columns: Sequence[CodedColumn]) -> list[int]:
 
     Two records that differ in half their columns may be a couple at one address, or one person who
     has moved. Patterns alone cannot tell which, but tables say who before they say where. So the
-    first column of words is the name, and the second too if the first holds single words.
+    first column of words is the name, and the second too if the first holds single words. Columns
+    that are headed as places are passed over if another is headed as a name.
     """
     worded = [position for position, column in enumerate(columns) if _can_be_name(column)]
     if not worded:
         return []
+    not_places = [position for position in worded if not _is_place(columns[position].name)]
+    if any("name" in columns[position].name.casefold() for position in not_places):
+        worded = not_places
     mean_words = np.mean([len(cell.split()) for cell in columns[worded[0]].cells])
     return worded[:2] if mean_words < _WORDS_OF_A_PART else worded[:1]
+
+
+def _is_place(heading: str) -> bool:
+    words = re.findall("[A-Z]?[a-z]+|[A-Z]+", heading)  # of `home_town`, `HomeTown` or `TOWN`
+    return not _PLACES.isdisjoint(map(str.lower, words))
 
 
 def _can_be_name(column: CodedColumn) -> bool:

@@ -39,6 +39,11 @@ def connect(scheduler: "str | Client") -> Iterator["Client"]:
             f"The scheduler must be a Dask client or an address such as 'tcp://HOST:8786', not "
             f"{scheduler!r:.80}. For a cluster, give `cluster.get_client()`."
         )
+    if scheduler.casefold().startswith(("http://", "https://")):
+        raise ValueError(
+            f"{scheduler} is a web page, such as Dask's dashboard. Give the scheduler's own "
+            "address, such as tcp://HOST:8786."
+        )
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
