@@ -68,7 +68,7 @@ def peak_megabytes(usage: resource.struct_rusage | None = None) -> float:
     return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def run_python(*arguments: str | Path) -> Run:
+def run_python(*arguments: str | Path, environment: dict[str, str] | None = None) -> Run:
     """Run Python in a new process on every core, as a user would run a script."""
 
     def use_all_cores() -> None:
@@ -79,6 +79,7 @@ def run_python(*arguments: str | Path) -> Run:
     with subprocess.Popen(
         [sys.executable, *arguments],
         cwd=ROOT,
+        env=environment,
         stdout=subprocess.PIPE,
         text=True,
         preexec_fn=use_all_cores,

@@ -32,6 +32,9 @@ REAL_FILE = "historical_50k"
 KILLED_AT = 0.75
 SHARED_STAGES = ("searching", "comparing", "sampling")
 LOOPBACK = "127.0.0.1"
+#: A local cluster leaves its workers' limits on threads and memory in `os.environ`. They would slow
+#: every later process that inherited them.
+ENVIRONMENT = dict(os.environ)
 
 METHOD = f"""
 Each run is the command with its defaults and two chains, in a new process, from a CSV file to a CSV
@@ -86,7 +89,7 @@ def generated(size: int, folder: Path) -> Path:
 
 def resolve(table: Path, out: Path, *options: str | Path) -> Resolved:
     arguments = table, "--ignore", TRUTH, "--out", out, *options
-    run = harness.run_python("-m", "benchmarks.timed_resolve", *arguments)
+    run = harness.run_python("-m", "benchmarks.timed_resolve", *arguments, environment=ENVIRONMENT)
     print(out.stem, run[:3], run.output[-1200:], flush=True)
     return Resolved(run, json.loads(run.output.splitlines()[-1]), out)
 
@@ -103,15 +106,19 @@ def local_workers(count: int) -> Iterator[Client]:
 
 def on_workers(table: Path, out: Path, count: int, kill_after: float | None = None) -> Resolved:
     with local_workers(count) as client:
-        imports = client.run(timed_resolve.megabytes_after_imports)
-        victim = min(client.run(os.getpid).values())
-        killer = threading.Timer(kill_after or 0, os.kill, (victim, signal.SIGKILL))
-        if kill_after:
-            killer.start()
-        resolved = resolve(table, out, "--scheduler", client.scheduler.address)
-        killer.cancel()
-        peaks = client.run(timed_resolve.megabytes, "VmHWM")
-        assert (peaks.keys() != imports.keys()) == bool(kill_after), "a worker was to be replaced"
+        return on_cluster(table, out, client, kill_after)
+
+
+def on_cluster(table: Path, out: Path, client: Client, kill_after: float | None = None) -> Resolved:
+    imports = client.run(timed_resolve.megabytes_after_imports)
+    victim = min(client.run(os.getpid).values())
+    killer = threading.Timer(kill_after or 0, os.kill, (victim, signal.SIGKILL))
+    if kill_after:
+        killer.start()
+    resolved = resolve(table, out, "--scheduler", client.scheduler.address)
+    killer.cancel()
+    peaks = client.run(timed_resolve.megabytes, "VmHWM")
+    assert (peaks.keys() != imports.keys()) == bool(kill_after), "a worker was to be replaced"
     above = tuple(peaks[worker] - imports[worker] for worker in peaks if worker in imports)
     print(above, flush=True)
     return resolved._replace(worker_megabytes=above)
@@ -119,8 +126,9 @@ def on_workers(table: Path, out: Path, count: int, kill_after: float | None = No
 
 def on_half_the_machine(table: Path, folder: Path) -> Resolved:
     """The quicker of two runs that are made at once, each with one worker."""
-    with ThreadPoolExecutor(2) as threads:
-        runs = threads.map(lambda name: on_workers(table, folder / f"{name}.csv", 1), "ab")
+    outs = folder / "first_half.csv", folder / "second_half.csv"
+    with local_workers(1) as first, local_workers(1) as second, ThreadPoolExecutor(2) as threads:
+        runs = threads.map(on_cluster, [table, table], outs, [first, second])
         return min(runs, key=lambda run: run.shared_seconds)
 
 
@@ -202,13 +210,13 @@ def main(kept: Path | None, folder: Path) -> None:
     real = resolve(harness.reference("linkage") / f"{REAL_FILE}.csv.gz", folder / "real.csv")
     real_peer = time_splink(REAL_FILE)
     alone = resolve(table, folder / "alone.csv")
+    peer = harness.run_python("-m", "benchmarks.splink_population", table, folder / "peer.npy")
     larger = resolve(larger_table, folder / "larger.csv")
+    before, after = add_rows(table, folder)
     two = on_workers(table, folder / "two.csv", 2)
     one = on_workers(table, folder / "one.csv", 1)
     half = on_half_the_machine(table, folder)
     killed = on_workers(table, folder / "killed.csv", 2, KILLED_AT * two.run.wall_seconds)
-    before, after = add_rows(table, folder)
-    peer = harness.run_python("-m", "benchmarks.splink_population", table, folder / "peer.npy")
 
     _, truth = alone.columns()
     peer_scores = [f1(labels, truth) for labels in np.load(folder / "peer.npy")]
