@@ -83,7 +83,7 @@ def test_one_node_changes_a_large_network_precisely_in_float32(family):
     labels = np.arange(20_000) % 2
 
     def change():
-        before, after = (family(x, Graph(ties)) for x in (labels, np.append(1, labels[1:])))
+        before, after = (family(x, Graph(ties)) for x in (labels, np.append([1], labels[1:])))
         return after.log_prob(True) - before.log_prob(True)
 
     rough = float(change())

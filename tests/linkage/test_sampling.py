@@ -173,7 +173,7 @@ def test_parts_drawn_apart_follow_the_whole_model(lenient, monkeypatch):
     monkeypatch.setattr(components, "_WORK_PER_PART", 10)
     monkeypatch.setattr(size_bands, "_SEPARATE_SIZES", 1)
     order = np.array([7, 2, 5, 0, 3, 8, 1, 6, 4])
-    pairs, weights = order[np.vstack([PAIRS, [6, 7]])], np.append(WEIGHTS, 2.0)
+    pairs, weights = order[np.vstack([PAIRS, [6, 7]])], np.append(WEIGHTS, [2.0])
     target = target_of(9, pairs, weights)
     assert [len(records) for records in Division(target).records] == [6, 2]
     draws = draws_of(target, 12_000)[:, ::20].reshape(-1, 9)

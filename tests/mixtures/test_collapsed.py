@@ -93,7 +93,7 @@ def test_log_prob_and_predictives_match_scipy(name, x64):
     assert log_prob == pytest.approx(whole(LABELS, x), rel=1e-10)
     without = [whole(np.delete(LABELS, i), np.delete(x, i, 0)) for i in range(5)]
     np.testing.assert_allclose(pointwise, log_prob - np.array(without), atol=1e-9)
-    joined = [whole(np.append(LABELS[:4], label), x) - without[4] for label in (2, 0, 1)]
+    joined = [whole(np.append(LABELS[:4], [label]), x) - without[4] for label in (2, 0, 1)]
     assert new == pytest.approx(special.logsumexp(joined, b=np.array([2.7, 0.7, 1.4]) / 4.8))
 
 

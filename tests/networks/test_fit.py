@@ -135,7 +135,7 @@ def test_bootstrap_equals_refitting_each_resample():
         if len(set(chosen.sizes)) == 2:
             refit = quiet_fit(chosen, [*TERMS, graph.edges().times(chosen.sizes == 3)]).coef
         else:
-            refit = np.append(quiet_fit(chosen, TERMS).coef, np.nan)
+            refit = np.append(quiet_fit(chosen, TERMS).coef, [np.nan])
         np.testing.assert_allclose(coef, refit, atol=1e-6)
         kinds.add(np.isfinite(coef).all())
     assert kinds == {True, False}

@@ -50,7 +50,7 @@ def enumerated(y, flags):
 
 def exact_prediction(y, flag):
     """The log density of a fifth item, and its probabilities for "high", "low" and "new"."""
-    states, posterior, log_evidence = enumerated(np.append(Y, y), np.append(FLAGS, flag))
+    states, posterior, log_evidence = enumerated(np.append(Y, [y]), np.append(FLAGS, [flag]))
     mates = states[:, :4] == states[:, 4:]
     of_mates = [mates[:, pair].sum(1) / mates.sum(1).clip(1) for pair in ([2, 3], [0, 1])]
     probabilities = np.array([*of_mates, ~mates.any(1)]) @ posterior

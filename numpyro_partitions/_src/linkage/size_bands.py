@@ -51,7 +51,7 @@ def size_bands(num_records: int) -> Bands:
     log_base = log_negative_binomial(sizes, BASE_R, np.log(BASE_P), np.log1p(-BASE_P))
     log_shapes = np.array([logsumexp(part) for part in np.split(log_base, starts[1:])])
     shapes = np.exp(log_shapes)
-    return Bands(band, log_base - log_shapes[band], np.append(shapes, max(1 - shapes.sum(), 0)))
+    return Bands(band, log_base - log_shapes[band], np.append(shapes, [max(1 - shapes.sum(), 0)]))
 
 
 class BandedESCD(ExchangeablePartition):

@@ -140,7 +140,7 @@ class Update:
     @property
     def numbers(self) -> EarlierNumbers:
         earlier = self.earlier
-        of_row = np.append(earlier.numbers[earlier.estimate.labels], -1)
+        of_row = np.append(earlier.numbers[earlier.estimate.labels], [-1])
         return EarlierNumbers(of_row[self._row], earlier.first_unused_number)
 
     def learn(self, candidates: Candidates) -> Learned:

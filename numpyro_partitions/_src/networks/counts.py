@@ -83,7 +83,7 @@ class Ties(Count):
 
     def counter(self, network: int, order: np.ndarray) -> Counter:
         real = self.weights[network][np.ix_(order, order)]
-        weights, scale = _as_integers(np.append(real, self.mutual), len(order) ** 2)
+        weights, scale = _as_integers(np.append(real, [self.mutual]), len(order) ** 2)
         matrix = weights[:-1].reshape(real.shape)
         mutual = weights[-1]
 

@@ -133,7 +133,7 @@ def geometric(name: str, decay: float) -> NamedValues:
 
     def value(k: np.ndarray) -> np.ndarray:
         # As a geometric series, since the closed form cancels at a large decay.
-        return np.append(0.0, np.cumsum(ratio ** np.arange(k.max())))[k]
+        return np.append([0.0], np.cumsum(ratio ** np.arange(k.max())))[k]
 
     return {f"{name}.fixed.{float(known):g}": value}
 

@@ -170,7 +170,7 @@ class OverlapLoss(Loss):
 
     def item_rewards(self, candidate: Candidate) -> ItemRewards:
         elsewhere = self.subsets @ self._weighted(self.reward_of_one_more, candidate.table)
-        reward_of_last = np.append(0, self.reward_of_one_more)
+        reward_of_last = np.append([0], self.reward_of_one_more)
         staying = self._weighted(reward_of_last, candidate.table)
         if not isinstance(staying, np.ndarray):
             staying = staying.copy()

@@ -33,7 +33,7 @@ def distinct_subsets(draws: np.ndarray) -> Subsets:
         num_read += codes.size
 
         # Codes rise in order of first appearance, so a code above all earlier ones is a new subset.
-        highest = np.maximum.accumulate(np.append(highest_seen, codes))
+        highest = np.maximum.accumulate(np.append([highest_seen], codes))
         highest_seen = highest[-1]
         new_subset_of_id = np.full(is_shared.size, -1, np.int32)
         new_subset_of_id[is_shared] = np.where(codes > highest[:-1], codes, -1)

@@ -87,7 +87,7 @@ def lorenz_curves(draws: ArrayInput, grid: np.ndarray) -> np.ndarray:
     for table in size_tables(as_draws(draws)):
         for counts in table:
             used = np.flatnonzero(counts)
-            clusters = np.append(0, counts[used].cumsum())
-            items = np.append(0, (counts[used] * (used + 1)).cumsum())
+            clusters = np.append([0], counts[used].cumsum())
+            items = np.append([0], (counts[used] * (used + 1)).cumsum())
             curves.append(np.interp(grid, clusters / clusters[-1], items / items[-1]))
     return np.stack(curves)

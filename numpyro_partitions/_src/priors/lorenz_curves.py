@@ -148,8 +148,8 @@ def _fit_convex_spline(shares: np.ndarray, roughness: float) -> LorenzCurve:
 
     u = np.arange(shares.size + 1) / shares.size
     heights = basis(u) + np.outer(u, picks_slope)  # [points, unknowns]
-    weights = np.append(np.ones(shares.size), _END_WEIGHT)
-    wanted_heights = np.append(0, np.cumsum(shares))
+    weights = np.append(np.ones(shares.size), [_END_WEIGHT])
+    wanted_heights = np.append([0], np.cumsum(shares))
     penalty = math.sqrt(roughness) * np.diff(picks_curvatures, axis=0)
     fitted, _ = scipy.optimize.nnls(
         np.vstack([weights[:, None] * heights, penalty]),

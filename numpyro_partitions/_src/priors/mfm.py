@@ -80,7 +80,7 @@ class MFM(ExchangeablePartition):
         partition. The sum over K is thus a probability already, and needs no normaliser.
         """
         components = np.arange(1, self.log_count.size + 1)
-        log_factorials = jnp.asarray(np.append(0.0, np.cumsum(np.log(components))))
+        log_factorials = jnp.asarray(np.append([0.0], np.cumsum(np.log(components))))
         log_weights = self.log_count + log_factorials[1:]
         log_weights -= log_multichoose(self.concentration * components, self.num_items)
         num_empty = components - k[..., None]

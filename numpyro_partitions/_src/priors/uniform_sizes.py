@@ -26,7 +26,7 @@ def _log_num_profiles(n: int, max_clusters: int) -> np.ndarray:
     write n - k with parts of at most k. With ways_k[m] that number for a total of m, the recursion
     is ways_k[m] = ways_(k - 1)[m] + ways_k[m - k].
     """
-    log_ways = np.append(0.0, np.full(n, -np.inf))  # with no parts, only 0 can be written
+    log_ways = np.append([0.0], np.full(n, -np.inf))  # with no parts, only 0 can be written
     result = np.empty(max_clusters)
     for k in range(1, max_clusters + 1):
         num_needed = n - k + 1

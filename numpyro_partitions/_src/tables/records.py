@@ -49,7 +49,7 @@ def _encode(column: pd.Series, missing_keys: set[str]) -> _Field:
     keys = [None if key in missing_keys else key for key in map(match_key, spellings)]
     # Sorted, so that codes do not depend on the order of the rows. None gets the code -1.
     code_of_spelling, distinct_keys = pd.factorize(np.array(keys, object), sort=True)
-    codes = np.append(code_of_spelling, -1)[spelling_of_row]  # spelling -1 is an empty cell
+    codes = np.append(code_of_spelling, [-1])[spelling_of_row]  # spelling -1 is an empty cell
     if not len(distinct_keys):
         return _Field(codes, categories=[""], probs=np.ones(1))
 

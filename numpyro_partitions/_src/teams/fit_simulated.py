@@ -92,7 +92,7 @@ def _fit_size_terms(problem: ERPMProblem) -> tuple[np.ndarray, float]:
             raise ValueError("There are too many people for limits on the number of groups.")
         observations.append(Observation(size_design, labels))
     names = [*np.array(problem.names)[is_size_term].tolist(), ""]
-    size_problem = ERPMProblem(observations, names, np.append(problem.fixed[is_size_term], 0.0))
+    size_problem = ERPMProblem(observations, names, np.append(problem.fixed[is_size_term], [0.0]))
 
     fit = fit_exactly(size_problem)
     is_usable = fit.converged and fit.recession is None and not fit.remarks["caution"]

@@ -80,7 +80,7 @@ def _distinct(paths: _Paths) -> tuple[_Paths, np.ndarray]:
     if paths.length is not None:
         columns += list(paths.length)
     # A dummy path at the end ensures that there is a table, even if no leaf is annotated.
-    rows, kind = distinct_rows([np.append(column, 0) for column in columns])
+    rows, kind = distinct_rows([np.append(column, [0]) for column in columns])
     (owner,), event, length = np.split(rows.T, [1, 1 + len(paths.event)])
     distinct = _Paths(
         owner.astype(np.int32), event.astype(np.int8), None if paths.length is None else length

@@ -122,7 +122,7 @@ def family_layout(
 
     event = np.where(duplication[parent], EVENTS.index("duplication"), EVENTS.index("speciation"))
     # A dummy family at the end ensures that there is a table, even if no leaf is annotated.
-    kinds, kind = distinct_rows([np.append(event, 0), np.append(sizes[parent], 1)])
+    kinds, kind = distinct_rows([np.append(event, [0]), np.append(sizes[parent], [1])])
     kind = kind[:-1]
     families = Families.enumerate(state_bits(forest), kinds.astype(int), terms)
     if not shared:

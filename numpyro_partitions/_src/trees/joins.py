@@ -54,7 +54,7 @@ def log_likelihoods(
     # An inner node gets an added last row of `mislabel`, with no errors.
     error_row = np.where(np.isin(child, leaves), tree % len(mislabel), len(mislabel))
     # A dummy pair at the end ensures that there is one, even if no leaf is annotated.
-    pairs, pair = distinct_rows([np.append(path, 0), np.append(error_row, 0)])
+    pairs, pair = distinct_rows([np.append(path, [0]), np.append(error_row, [0])])
     paths, error_rows = pairs.T.astype(np.int32)
     errors = jnp.pad(mislabel, [(0, 1), (0, 0)])[error_rows]
     identity = jnp.eye(2, dtype=tables.dtype)[None]

@@ -70,7 +70,7 @@ class Layout:
         tree, is_leaf = node_columns(forest, "tree", "leaf")
         rows = np.flatnonzero(used)
         # Number the used nodes from 0. The last entry keeps the -1 of a missing child.
-        number = np.append(np.cumsum(used) - 1, -1)
+        number = np.append(np.cumsum(used) - 1, [-1])
         renumbered = FactorNodes(number[factors.parent], number[factors.children], factors.kind)
         bits = state_bits(forest)
         nodes_per_factor = 1 + factors.children.shape[1]

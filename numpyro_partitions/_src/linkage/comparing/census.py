@@ -81,7 +81,7 @@ class Distinct:
     @cached_property
     def differences(self) -> np.ndarray:
         """`[columns, patterns]`: how far the values plainly differ; zero if one is missing."""
-        return np.append(DIFFERENCE, 0)[self.levels]
+        return np.append(DIFFERENCE, [0])[self.levels]
 
     @cached_property
     def _indicators(self) -> sparse.csr_array:

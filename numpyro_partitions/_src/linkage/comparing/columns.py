@@ -155,7 +155,7 @@ def _read_column(
     keys = np.array(_keys(spellings, letters, kind), object)
     keys[~is_filled | is_placeholder | (keys == "")] = None
     code_of_spelling = _sorted_codes(keys)
-    codes = np.append(code_of_spelling, -1).astype(np.int32)[spelling_of_row]
+    codes = np.append(code_of_spelling, [-1]).astype(np.int32)[spelling_of_row]
     commonest = _commonest_spellings(cells, counts, code_of_spelling)
 
     function = choice if callable(choice) else None

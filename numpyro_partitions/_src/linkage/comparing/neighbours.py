@@ -123,7 +123,7 @@ def _rarest_tokens(vectors: sparse.csr_array, holders: np.ndarray) -> sparse.csr
     by_row_then_visits = entries.row.astype(np.int64) * (holders.max(initial=0) + 1) + visits
     order = np.argsort(by_row_then_visits)
     running = np.cumsum(visits[order])
-    before_row = np.append(0, running)[vectors.indptr[:-1]]
+    before_row = np.append([0], running)[vectors.indptr[:-1]]
     within_row = running - before_row[entries.row[order]]
     kept = order[within_row <= _VISITS]
     cells = entries.row[kept], entries.col[kept]

@@ -226,4 +226,4 @@ def _content_codes(
 
 def _take_found(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """`values[positions]`, and -1 where the position is -1."""
-    return np.append(values, _NOT_FOUND)[positions]
+    return np.append(values, [_NOT_FOUND])[positions]

@@ -79,7 +79,7 @@ class SizeWeights:
 
 
 def _table(from_size_one: np.ndarray) -> np.ndarray:
-    return np.append(0.0, from_size_one)
+    return np.append([0.0], from_size_one)
 
 
 def _log_gammas(rng: np.random.Generator, shapes: np.ndarray) -> np.ndarray:

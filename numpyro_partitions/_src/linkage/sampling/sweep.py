@@ -57,7 +57,7 @@ class Chained(NamedTuple):
         record, neighbour = np.concatenate([pairs[own], pairs[own, ::-1]]).T
         pair = np.tile(own.astype(np.int32), 2)
         order = np.argsort(2 * record + ~is_strong[pair], kind="stable")
-        starts = np.append(0, np.cumsum(np.bincount(record, minlength=shape.num_records)))
+        starts = np.append([0], np.cumsum(np.bincount(record, minlength=shape.num_records)))
         num_strong = np.bincount(record[is_strong[pair]], minlength=shape.num_records)
         padding = 0, 2 * shape.num_pairs - order.size
         apart_from_all = -1 - np.arange(shape.num_records - component.size)
