@@ -30,7 +30,15 @@ def test_the_enumerated_posterior_is_the_reference_one(reference, x64):
 
 
 @pytest.mark.parametrize(
-    "move", ["blocked", "split_merge", "chaperones", "detach", "reallocate", "redeal"]
+    "move",
+    [
+        "blocked",
+        "split_merge",
+        pytest.param("chaperones", marks=pytest.mark.slow),
+        pytest.param("detach", marks=pytest.mark.slow),
+        pytest.param("reallocate", marks=pytest.mark.slow),
+        pytest.param("redeal", marks=pytest.mark.slow),
+    ],
 )
 def test_each_move_alone(move):
     # Blocks of 4 leave padding, and freeze the clusters that straddle two blocks.

@@ -54,6 +54,7 @@ def test_each_move_alone(move, steps):
     found.assert_converges(steps)
 
 
+@pytest.mark.slow
 def test_both_moves_with_rules():
     found = trial(evidence_model(lambda: pdist.CRP(5, 0.3, 0.2), rules=RULES, other=-1.0))
     found.assert_invariant(10)

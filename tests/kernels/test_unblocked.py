@@ -24,7 +24,13 @@ CASES = {
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [
+        case if case == "small clusters" else pytest.param(case, marks=pytest.mark.slow)
+        for case in CASES
+    ],
+)
 def test_it_keeps_the_posterior(case):
     trial = Trial(PartitionGibbs(CASES[case], moves=["unblocked"]), vectorized=False)
     trial.assert_invariant(1)

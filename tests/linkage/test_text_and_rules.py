@@ -141,6 +141,7 @@ def test_the_kernel_keeps_each_rule(name):
     trial.assert_converges(150 if name == "matches" else 25)
 
 
+@slow
 def test_blocked_gibbs_on_text_beside_categories_and_rules():
     def model():
         z = numpyro.sample("z", pdist.ESCNB(6, 2.0, 0.5))
